@@ -1,0 +1,134 @@
+//! Account keys and device keys, and what each signs.
+
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use qpc_wire::DeviceId;
+use rand::rngs::OsRng;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::Address;
+
+/// An Ed25519 public key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct PublicKey(pub [u8; 32]);
+
+macro_rules! secret_key {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone)]
+        pub struct $name(SigningKey);
+
+        impl $name {
+            pub fn generate() -> Self {
+                Self(SigningKey::generate(&mut OsRng))
+            }
+
+            pub fn from_bytes(seed: &[u8]) -> Option<Self> {
+                SigningKey::try_from(seed).ok().map(Self)
+            }
+
+            pub fn expose(&self) -> &[u8; 32] {
+                self.0.as_bytes()
+            }
+
+            pub fn public(&self) -> PublicKey {
+                PublicKey(self.0.verifying_key().to_bytes())
+            }
+        }
+    };
+}
+
+secret_key!(
+    /// Signs the account's records, and nothing else.
+    AccountKey
+);
+secret_key!(
+    /// Signs the device's MLS messages and its requests for login tokens.
+    DeviceKey
+);
+
+impl AccountKey {
+    pub(crate) fn sign_record(&self, record: &[u8]) -> [u8; 64] {
+        self.0.sign(&record_payload(record)).to_bytes()
+    }
+}
+
+impl DeviceKey {
+    pub fn sign_token_request(&self, address: &Address, nonce: &[u8]) -> [u8; 64] {
+        self.0.sign(&token_payload(address, nonce)).to_bytes()
+    }
+
+    /// Signs an MLS `SignContent`, whose label starts with "MLS 1.0 " as none of ours does.
+    pub fn sign_mls(&self, content: &[u8]) -> [u8; 64] {
+        self.0.sign(content).to_bytes()
+    }
+}
+
+impl PublicKey {
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self)
+    }
+
+    /// The id of the device with this key. It covers the address, so that no account can take
+    /// over another's inbox by listing its key.
+    pub fn device_id(&self, address: &Address) -> DeviceId {
+        let digest =
+            Sha256::digest(labelled("qpc device id v1", &[address.as_str().as_bytes(), &self.0]));
+        DeviceId(std::array::from_fn(|index| digest[index]))
+    }
+
+    /// What people compare to check an account key: its SHA-256, in hexadecimal.
+    pub fn fingerprint(&self) -> String {
+        hex::encode(Sha256::digest(self.0))
+    }
+
+    pub fn signed_token_request(&self, address: &Address, nonce: &[u8], signature: &[u8]) -> bool {
+        self.verifies(&token_payload(address, nonce), signature)
+    }
+
+    pub(crate) fn signed_record(&self, record: &[u8], signature: &[u8]) -> bool {
+        self.verifies(&record_payload(record), signature)
+    }
+
+    fn verifies(&self, payload: &[u8], signature: &[u8]) -> bool {
+        match (VerifyingKey::from_bytes(&self.0), Signature::from_slice(signature)) {
+            (Ok(key), Ok(signature)) => key.verify_strict(payload, &signature).is_ok(),
+            _ => false,
+        }
+    }
+}
+
+fn record_payload(record: &[u8]) -> Vec<u8> {
+    labelled("qpc account record v1", &[record])
+}
+
+fn token_payload(address: &Address, nonce: &[u8]) -> Vec<u8> {
+    labelled("qpc login token v1", &[address.as_str().as_bytes(), nonce])
+}
+
+/// The label and each part, each after its length in eight bytes.
+fn labelled(label: &str, parts: &[&[u8]]) -> Vec<u8> {
+    let mut payload = Vec::new();
+    for part in [label.as_bytes()].iter().chain(parts) {
+        payload.extend((part.len() as u64).to_be_bytes());
+        payload.extend_from_slice(part);
+    }
+    payload
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_request_holds_for_one_address_and_one_connection() {
+        let [alice, bob] =
+            ["alice@a.example", "bob@a.example"].map(|text| Address::from_canonical(text).unwrap());
+        let key = DeviceKey::generate();
+        let signature = key.sign_token_request(&alice, b"nonce");
+        assert!(key.public().signed_token_request(&alice, b"nonce", &signature));
+        assert!(!key.public().signed_token_request(&alice, b"other", &signature));
+        assert!(!key.public().signed_token_request(&bob, b"nonce", &signature));
+        assert_ne!(key.public().device_id(&alice), key.public().device_id(&bob));
+    }
+}

@@ -1,0 +1,31 @@
+//! Serves `/metrics`, `/healthz` and `/readyz`.
+
+use axum::{
+    Router,
+    http::{StatusCode, header::CONTENT_TYPE},
+    routing::get,
+};
+use tokio::net::TcpListener;
+
+use crate::{Metrics, health::Health};
+
+pub(crate) async fn serve(listener: TcpListener, metrics: Metrics, health: Health) {
+    let scrape = async move || match metrics.scrape().await {
+        Ok(text) => Ok(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], text)),
+        Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, error.to_string())),
+    };
+    let ready = async move || match health.problems() {
+        problems if problems.is_empty() => (StatusCode::OK, "ready\n".to_owned()),
+        problems => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            problems.into_values().map(|line| line + "\n").collect(),
+        ),
+    };
+    let routes = Router::new()
+        .route("/metrics", get(scrape))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(ready));
+    if let Err(error) = axum::serve(listener, routes).await {
+        tracing::error!(%error, "the metrics port stopped serving");
+    }
+}

@@ -1,0 +1,17 @@
+//! Configuration. Flags override `QPC_*` variables, which override the file.
+//!
+//! `settings` declares each setting once; its key, variable, flag and help all follow from that.
+
+mod checks;
+mod file;
+mod settings;
+mod sources;
+mod value;
+
+pub use checks::DEV_TOKEN;
+pub use settings::{Config, SETTINGS, Setting};
+pub use sources::{Sources, flags};
+pub use value::{Addresses, ByteSize, LogFormat, Secret};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,239 @@
+//! Every setting, with its default and its help. `docs/configuration.md` lists the same.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use qpc_identity::Domain;
+use qpc_rpc::Service;
+use qpc_wire::pb;
+
+use super::value::{Addresses, ByteSize, LogFormat, Secret, Value};
+
+/// One setting, as the file, the variables, the flags and the docs name it.
+pub struct Setting {
+    /// Such as `tls.cert`.
+    pub key: &'static str,
+    pub default: &'static str,
+    pub help: &'static str,
+    pub secret: bool,
+    pub(super) switch: bool,
+    pub(super) set: fn(&mut Config, &str, &Path) -> Result<(), &'static str>,
+}
+
+impl Setting {
+    /// Such as `QPC_TLS_CERT`.
+    pub fn variable(&self) -> String {
+        format!("QPC_{}", self.key.replace('.', "_").to_ascii_uppercase())
+    }
+
+    /// Such as `tls-cert`. A secret's flag names a file.
+    pub fn flag(&self) -> String {
+        self.key.replace(['.', '_'], "-") + if self.secret { "-file" } else { "" }
+    }
+}
+
+macro_rules! settings {
+    (
+        $(#[doc = $help:literal] $field:ident: $type:ty = $default:literal;)*
+        $([$section:ident: $Section:ident] $(#[doc = $shelp:literal] $sfield:ident: $stype:ty = $sdefault:literal;)*)*
+    ) => {
+        #[derive(Clone, Debug)]
+        pub struct Config {
+            $(#[doc = $help] pub $field: $type,)*
+            $(pub $section: $Section,)*
+        }
+
+        $(#[derive(Clone, Debug)]
+        pub struct $Section {
+            $(#[doc = $shelp] pub $sfield: $stype,)*
+        })*
+
+        impl Default for Config {
+            fn default() -> Self {
+                Self {
+                    $($field: default($default),)*
+                    $($section: $Section { $($sfield: default($sdefault),)* },)*
+                }
+            }
+        }
+
+        pub const SETTINGS: &[Setting] = &[
+            $(setting!(stringify!($field), $help, $type, $default, $field),)*
+            $($(setting!(concat!(stringify!($section), ".", stringify!($sfield)), $shelp, $stype, $sdefault, $section.$sfield),)*)*
+        ];
+    };
+}
+
+macro_rules! setting {
+    ($key:expr, $help:literal, $type:ty, $default:literal, $($place:ident).+) => {
+        Setting {
+            key: $key,
+            default: $default,
+            help: $help.trim_ascii(),
+            secret: <$type as Value>::SECRET,
+            switch: <$type as Value>::SWITCH,
+            set: |config, text, base| Value::parse(text, base).map(|value| config.$($place).+ = value),
+        }
+    };
+}
+
+fn default<T: Value>(text: &str) -> T {
+    T::parse(text, Path::new("")).expect("every default is valid")
+}
+
+settings! {
+    /// The part of every address after the @. It cannot change once there are accounts.
+    domain: Domain = "localhost";
+    /// Refuse to start on settings that are only fit for a trial.
+    production: bool = "false";
+    /// Wraps the secrets kept in PostgreSQL. Without it, neither they nor a backup can be used.
+    db_key: Secret = "";
+    /// Where a generated certificate goes.
+    data_dir: PathBuf = "qpc-data";
+    /// How long calls in flight may take to finish after SIGTERM.
+    shutdown_timeout: Duration = "10s";
+
+    [tls: Tls]
+    /// The certificate or chain that clients see. Outside production, one is generated if unset.
+    cert: Option<PathBuf> = "";
+    /// Its private key.
+    key: Option<PathBuf> = "";
+
+    [gateway: Gateway]
+    /// Where clients connect, by QUIC (UDP) and by TCP.
+    listen: SocketAddr = "0.0.0.0:5001";
+    /// A connection that carries nothing for this long is closed.
+    idle_timeout: Duration = "300s";
+    /// Open connections per replica.
+    max_connections: u32 = "50000";
+    /// Open connections per replica from one IPv4 address or IPv6 /64.
+    max_connections_per_source: u32 = "5000";
+    /// New connections a second from one source. Ten seconds' worth may come at once.
+    connection_rate: u32 = "200";
+    /// Calls a second on one connection. Ten seconds' worth may come at once.
+    request_rate: u32 = "5000";
+    /// Sign-up and login calls a second from one source. Ten seconds' worth may come at once.
+    login_rate: u32 = "50";
+    /// Memory for the bodies of large requests and responses, over all connections.
+    buffer_size: ByteSize = "512MiB";
+
+    [auth: Auth]
+    /// The token that signing up requires.
+    token: Secret = "devtoken";
+    /// How long a login token lasts. Devices renew it with their own key.
+    session_lifetime: Duration = "24h";
+    /// Failed logins per name and source in ten minutes. A name takes ten times as many in all.
+    login_attempts: u32 = "30";
+    /// Single-use KeyPackages of one device that one account may claim in an hour.
+    key_package_claims: u32 = "10";
+    /// Where auth serves gRPC.
+    listen: SocketAddr = "0.0.0.0:5101";
+    /// Where other services reach auth's replicas.
+    address: Addresses = "127.0.0.1:5101";
+    /// The PostgreSQL URL of auth's own role.
+    database_url: Option<Secret> = "";
+
+    [delivery: Delivery]
+    /// How long entries are kept, read or not.
+    retention: Duration = "30d";
+    /// Where delivery serves gRPC.
+    listen: SocketAddr = "0.0.0.0:5102";
+    /// Where gateways reach delivery's replicas. It must resolve to each one, not to a balancer.
+    address: Addresses = "127.0.0.1:5102";
+    /// The PostgreSQL URL of delivery's own role.
+    database_url: Option<Secret> = "";
+
+    [key_transparency: KeyTransparency]
+    /// Where key-transparency serves gRPC.
+    listen: SocketAddr = "0.0.0.0:5103";
+    /// Where other services reach key-transparency's replicas.
+    address: Addresses = "127.0.0.1:5103";
+    /// The PostgreSQL URL of key-transparency's own role.
+    database_url: Option<Secret> = "";
+
+    [database: Database]
+    /// The PostgreSQL URL of the database's owner, which runs migrations and creates the roles.
+    url: Option<Secret> = "";
+    /// Connections per replica of each service.
+    pool_size: u32 = "10";
+    /// How long a starting service waits for the database before it exits.
+    startup_timeout: Duration = "10s";
+
+    [internal: Internal]
+    /// The CA of the services' certificates.
+    ca: Option<PathBuf> = "";
+    /// This service's certificate, for the name SERVICE.qpc.internal.
+    cert: Option<PathBuf> = "";
+    /// Its private key.
+    key: Option<PathBuf> = "";
+    /// The deadline of a call between services.
+    timeout: Duration = "10s";
+
+    [limits: Limits]
+    /// The plaintext of one message.
+    message_size: ByteSize = "5MiB";
+    /// One KeyPackage.
+    key_package_size: ByteSize = "1MiB";
+    /// A commit with all that it carries.
+    commit_size: ByteSize = "16MiB";
+    /// Unread invitations per device.
+    unread_invitations: u32 = "1000";
+    /// Devices in a channel.
+    channel_devices: u32 = "1000";
+    /// Devices per account.
+    account_devices: u32 = "10";
+    /// Channels that an account may be in.
+    account_channels: u32 = "10000";
+
+    [metrics: Metrics]
+    /// Where /metrics, /healthz and /readyz are served.
+    listen: SocketAddr = "0.0.0.0:9090";
+
+    [log: Log]
+    /// A level such as debug, or a filter such as warn,qpc_delivery=debug.
+    level: String = "info";
+    /// json, text, or auto for text on a terminal and JSON elsewhere.
+    format: LogFormat = "auto";
+}
+
+impl Config {
+    /// The limits that clients are told.
+    pub fn wire_limits(&self) -> pb::Limits {
+        pb::Limits {
+            message_bytes: self.limits.message_size.0,
+            key_package_bytes: self.limits.key_package_size.0,
+            commit_bytes: self.limits.commit_size.0,
+        }
+    }
+
+    /// Where `service` listens: for clients if it is the gateway, else for gRPC.
+    pub fn listen(&self, service: Service) -> SocketAddr {
+        match service {
+            Service::Gateway => self.gateway.listen,
+            Service::Auth => self.auth.listen,
+            Service::Delivery => self.delivery.listen,
+            Service::KeyTransparency => self.key_transparency.listen,
+        }
+    }
+
+    pub(crate) fn addresses(&self, service: Service) -> &[String] {
+        match service {
+            Service::Gateway => &[],
+            Service::Auth => &self.auth.address.0,
+            Service::Delivery => &self.delivery.address.0,
+            Service::KeyTransparency => &self.key_transparency.address.0,
+        }
+    }
+
+    pub(crate) fn own_database_url(&self, service: Service) -> Option<&Secret> {
+        match service {
+            Service::Gateway => None,
+            Service::Auth => self.auth.database_url.as_ref(),
+            Service::Delivery => self.delivery.database_url.as_ref(),
+            Service::KeyTransparency => self.key_transparency.database_url.as_ref(),
+        }
+    }
+}

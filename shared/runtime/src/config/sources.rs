@@ -1,0 +1,220 @@
+//! Lays the file, the variables and the flags over the defaults.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
+
+use clap::{Arg, ArgMatches, value_parser};
+use serde_json::Value;
+
+use super::{Config, SETTINGS, Setting, file};
+use crate::Fatal;
+
+const DEFAULT_FILES: [&str; 3] = ["qpc-server.toml", "qpc-server.yaml", "qpc-server.yml"];
+
+/// `--config`, and one flag per setting.
+pub fn flags() -> Vec<Arg> {
+    let config = Arg::new("config")
+        .long("config")
+        .value_name("FILE")
+        .value_parser(value_parser!(PathBuf))
+        .help(
+            "A TOML or YAML file [env: QPC_CONFIG] [default: qpc-server.toml or .yaml, if present]",
+        );
+    let settings = SETTINGS.iter().map(|setting| {
+        let mut help = format!("{} [env: {}]", setting.help, setting.variable());
+        if !setting.default.is_empty() {
+            help += &format!(" [default: {}]", setting.default);
+        }
+        let flag = Arg::new(setting.key).long(setting.flag()).help(help).help_heading("Settings");
+        let flag = flag.value_name(if setting.secret { "FILE" } else { "VALUE" });
+        if setting.switch {
+            flag.num_args(0..=1).require_equals(true).default_missing_value("true")
+        } else {
+            flag
+        }
+    });
+    [config].into_iter().chain(settings).collect()
+}
+
+/// Everything that a [`Config`] is read from.
+#[derive(Clone, Default)]
+pub struct Sources {
+    pub file: Option<PathBuf>,
+    /// By name, such as `QPC_TLS_CERT`.
+    pub variables: BTreeMap<String, String>,
+    /// By key, such as `tls.cert`. For a secret, the name of its file.
+    pub flags: BTreeMap<String, String>,
+}
+
+impl Sources {
+    /// This process's variables, and whichever of [`flags`] are in `matches`.
+    pub fn of_process(matches: &ArgMatches) -> Result<Self, Fatal> {
+        let mut variables = BTreeMap::new();
+        for (name, value) in std::env::vars_os() {
+            if let Some(name) = name.to_str().filter(|name| name.starts_with("QPC_")) {
+                let value = value
+                    .into_string()
+                    .map_err(|_| Fatal::Config(format!("{name} is not UTF-8")))?;
+                variables.insert(name.to_owned(), value);
+            }
+        }
+        let flag = |setting: &Setting| {
+            Some((
+                setting.key.to_owned(),
+                matches.try_get_one::<String>(setting.key).ok()??.clone(),
+            ))
+        };
+        let named = matches.try_get_one::<PathBuf>("config").ok().flatten().cloned();
+        let file = match named.or_else(|| {
+            variables.get("QPC_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from)
+        }) {
+            Some(path) => Some(path),
+            None => default_file()?,
+        };
+        Ok(Self { file, variables, flags: SETTINGS.iter().filter_map(flag).collect() })
+    }
+
+    /// Reports every mistake at once.
+    pub fn load(&self) -> Result<Config, Fatal> {
+        let mut layers = Layers { config: Config::default(), mistakes: Vec::new() };
+        if let Some(path) = &self.file {
+            layers.file(path, file::read(path).map_err(Fatal::Config)?);
+        }
+        for setting in SETTINGS {
+            layers.variable(setting, &self.variables);
+            if let Some(text) = self.flags.get(setting.key) {
+                layers.set(
+                    setting,
+                    &format!("--{}", setting.flag()),
+                    text,
+                    setting.secret,
+                    Path::new(""),
+                );
+            }
+        }
+        if layers.mistakes.is_empty() {
+            Ok(layers.config)
+        } else {
+            Err(Fatal::Config(layers.mistakes.join("\n")))
+        }
+    }
+}
+
+fn default_file() -> Result<Option<PathBuf>, Fatal> {
+    match DEFAULT_FILES.into_iter().filter(|name| Path::new(name).exists()).collect::<Vec<_>>()[..]
+    {
+        [] => Ok(None),
+        [name] => Ok(Some(name.into())),
+        [one, other, ..] => {
+            Err(Fatal::Config(format!("both {one} and {other} are here; choose one with --config")))
+        }
+    }
+}
+
+struct Layers {
+    config: Config,
+    mistakes: Vec<String>,
+}
+
+impl Layers {
+    fn file(&mut self, path: &Path, values: Vec<(String, Value)>) {
+        let base = path.parent().unwrap_or(Path::new(""));
+        let mut seen = Vec::new();
+        for (key, value) in values {
+            let origin = format!("{}: `{key}`", path.display());
+            let names = |setting: &Setting| {
+                setting.key == key
+                    || (setting.secret && key.strip_suffix("_file") == Some(setting.key))
+            };
+            let Some(setting) = SETTINGS.iter().find(|setting| names(setting)) else {
+                let is_section = SETTINGS.iter().any(|setting| {
+                    setting.key.split_once('.').is_some_and(|(section, _)| section == key)
+                });
+                if !(is_section && value.is_null()) {
+                    self.mistakes.push(format!(
+                        "{origin} is not a setting; did you mean `{}`?",
+                        nearest_key(&key)
+                    ));
+                }
+                continue;
+            };
+            if seen.contains(&setting.key) {
+                self.mistakes
+                    .push(format!("{origin} sets `{}` a second time; keep one", setting.key));
+            }
+            seen.push(setting.key);
+            match as_text(value, setting.secret) {
+                Ok(text) => self.set(setting, &origin, &text, setting.key != key, base),
+                Err(advice) => self.mistakes.push(format!("{origin} {advice}")),
+            }
+        }
+    }
+
+    fn variable(&mut self, setting: &Setting, variables: &BTreeMap<String, String>) {
+        let name = setting.variable();
+        let file_name = format!("{name}_FILE");
+        let file = variables.get(&file_name).filter(|path| setting.secret && !path.is_empty());
+        match (variables.get(&name), file) {
+            (Some(text), Some(_)) if !text.is_empty() => {
+                self.mistakes.push(format!("{name} and {file_name} are both set; keep one"))
+            }
+            (_, Some(path)) => self.set(setting, &file_name, path, true, Path::new("")),
+            // Compose turns an unset variable into an empty one. That must not undo the file's
+            // `production`, but an empty secret must not fall back to a shipped default either.
+            (Some(text), None)
+                if !text.is_empty() || (setting.secret && !setting.default.is_empty()) =>
+            {
+                self.set(setting, &name, text, false, Path::new(""));
+            }
+            _ => {}
+        }
+    }
+
+    fn set(&mut self, setting: &Setting, origin: &str, text: &str, names_file: bool, base: &Path) {
+        let text = match (names_file, setting.secret) {
+            (true, _) => file::read_text(&base.join(text), qpc_text::decode_secret),
+            (false, true) => Ok(text.trim_end_matches(['\r', '\n']).to_owned()),
+            (false, false) => Ok(text.trim().to_owned()),
+        };
+        let outcome = text.and_then(|text| {
+            (setting.set)(&mut self.config, &text, base)
+                .map_err(|expected| format!("expected {expected}, not {text:?}"))
+        });
+        if let Err(mistake) = outcome {
+            self.mistakes.push(format!("{origin}: {mistake}"));
+        }
+    }
+}
+
+fn as_text(value: Value, secret: bool) -> Result<String, &'static str> {
+    match value {
+        Value::String(text) => Ok(text),
+        Value::Null => Ok(String::new()),
+        // YAML reads 1e3 and 0x1f as numbers, and their spelling is lost.
+        _ if secret => Err("must be text; put it in quotes"),
+        Value::Array(items) => Ok(items
+            .into_iter()
+            .map(|item| as_text(item, false))
+            .collect::<Result<Vec<_>, _>>()?
+            .join(",")),
+        Value::Object(_) => Err("must be a plain value"),
+        plain => Ok(plain.to_string()),
+    }
+}
+
+fn nearest_key(key: &str) -> &'static str {
+    let key = key.to_ascii_lowercase();
+    let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
+    // The second term finds a key that is spelled right but stands in the wrong section.
+    let likeness = |valid: &str| {
+        strsim::normalized_damerau_levenshtein(&key, valid)
+            + strsim::normalized_damerau_levenshtein(&last(&key), &last(valid)) / 2.0
+    };
+    SETTINGS
+        .iter()
+        .map(|setting| setting.key)
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .unwrap_or_default()
+}

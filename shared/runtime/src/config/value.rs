@@ -1,0 +1,171 @@
+//! The types of settings, and how each is read from text.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use qpc_identity::Domain;
+use secrecy::{ExposeSecret, SecretString};
+
+pub(super) trait Value: Sized {
+    const SECRET: bool = false;
+    const SWITCH: bool = false;
+
+    /// A relative path is taken from `base`. The error says what was expected.
+    fn parse(text: &str, base: &Path) -> Result<Self, &'static str>;
+}
+
+/// A setting that wipes itself, does not print, and has no flag, since others can read flags.
+#[derive(Clone, Debug)]
+pub struct Secret(SecretString);
+
+impl Secret {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into().into())
+    }
+
+    pub fn expose(&self) -> &str {
+        self.0.expose_secret()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.expose().trim().is_empty()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ByteSize(pub u64);
+
+/// Where a service's replicas are: `host:port`, where a host may resolve to many addresses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Addresses(pub Vec<String>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    /// Text on a terminal, JSON elsewhere.
+    Auto,
+    Json,
+    Text,
+}
+
+impl Value for Secret {
+    const SECRET: bool = true;
+
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        Ok(Self::new(text))
+    }
+}
+
+impl Value for String {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        Ok(text.to_owned())
+    }
+}
+
+impl Value for bool {
+    const SWITCH: bool = true;
+
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        match text.to_ascii_lowercase().as_str() {
+            "1" | "true" | "yes" | "on" => Ok(true),
+            "" | "0" | "false" | "no" | "off" => Ok(false),
+            _ => Err("true or false"),
+        }
+    }
+}
+
+impl Value for u32 {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        text.parse().ok().filter(|&count| count > 0).ok_or("a whole number from 1 to 4294967295")
+    }
+}
+
+impl Value for ByteSize {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        const EXPECTED: &str = "a size from 1KiB to 64GiB, such as 5MiB, 500kB or 65536";
+        let (number, unit) =
+            text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+        let unit: u64 = match unit.trim().to_ascii_lowercase().as_str() {
+            "" | "b" => 1,
+            "kb" => 1000,
+            "mb" => 1_000_000,
+            "gb" => 1_000_000_000,
+            "ki" | "kib" => 1 << 10,
+            "mi" | "mib" => 1 << 20,
+            "gi" | "gib" => 1 << 30,
+            _ => return Err(EXPECTED),
+        };
+        let bytes = number.parse::<u64>().ok().and_then(|number| number.checked_mul(unit));
+        bytes.filter(|bytes| (1000..=64 << 30).contains(bytes)).map(Self).ok_or(EXPECTED)
+    }
+}
+
+impl Value for Duration {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        let century = Self::from_secs(100 * 365 * 86_400);
+        humantime::parse_duration(text)
+            .ok()
+            .filter(|duration| (Self::from_millis(1)..=century).contains(duration))
+            .ok_or("a time with its unit, such as 500ms, 30s, 5m, 12h or 30d")
+    }
+}
+
+impl Value for SocketAddr {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        let text = text
+            .strip_prefix("localhost:")
+            .map_or_else(|| text.to_owned(), |port| format!("127.0.0.1:{port}"));
+        text.parse().map_err(|_| "an IP address and port, such as 0.0.0.0:5001 or [::]:5001")
+    }
+}
+
+impl Value for Addresses {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        let valid = |address: &str| {
+            address.rsplit_once(':').is_some_and(|(host, port)| {
+                !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()
+            })
+        };
+        let addresses = text
+            .split(',')
+            .map(str::trim)
+            .map(|address| valid(address).then(|| address.to_owned()));
+        addresses
+            .collect::<Option<_>>()
+            .map(Self)
+            .ok_or("host:port, or several with commas between")
+    }
+}
+
+impl Value for Domain {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        text.parse().map_err(|_| "a DNS name in ASCII, such as chat.example.org")
+    }
+}
+
+impl Value for LogFormat {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        match text.to_ascii_lowercase().as_str() {
+            "auto" => Ok(Self::Auto),
+            "json" => Ok(Self::Json),
+            "text" => Ok(Self::Text),
+            _ => Err("auto, json or text"),
+        }
+    }
+}
+
+impl Value for PathBuf {
+    fn parse(text: &str, base: &Path) -> Result<Self, &'static str> {
+        if text.is_empty() { Err("a path") } else { Ok(base.join(text)) }
+    }
+}
+
+impl<T: Value> Value for Option<T> {
+    const SECRET: bool = T::SECRET;
+
+    fn parse(text: &str, base: &Path) -> Result<Self, &'static str> {
+        if text.is_empty() { Ok(None) } else { T::parse(text, base).map(Some) }
+    }
+}

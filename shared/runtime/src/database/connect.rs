@@ -1,0 +1,155 @@
+//! Works out each role's URL, and makes the first connection.
+
+use std::time::{Duration, Instant};
+
+use qpc_keyring::Key;
+use qpc_rpc::Service;
+use sqlx::{ConnectOptions, PgConnection, postgres::PgConnectOptions};
+use url::Url;
+
+use super::migrate::schema_name;
+use crate::{Config, Fatal, config::Secret, error::is_outage};
+
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The URL of `service`'s role: its own setting if that is given. Otherwise the owner's, with the
+/// role `DATABASE_SCHEMA` and a password derived from the owner's password and the database key.
+pub fn service_url(config: &Config, service: Service) -> Result<Secret, Fatal> {
+    let setting = format!("QPC_{}_DATABASE_URL", schema_name(service).to_ascii_uppercase());
+    if let Some(own) = config.own_database_url(service) {
+        return parse(own, &setting).map(|_| own.clone());
+    }
+    let mut url = owner_url(config)?;
+    let options = options(&url, service.name())?;
+    // Roles belong to the cluster, which several deployments may share. A name has 63 bytes.
+    let database = options.get_database().unwrap_or(options.get_username());
+    let prefix: String = database
+        .chars()
+        .take(46)
+        .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' })
+        .collect();
+    let role = format!("{prefix}_{}", schema_name(service));
+    let key = Key::derive(config.db_key.expose().as_bytes(), "qpc role passwords v1");
+    let password = hex::encode(key.tag(&[password(&url).as_bytes(), role.as_bytes()]));
+
+    let replaced = |name: &str| ["user", "password", "dbname"].contains(&name);
+    let kept: Vec<_> = url.query_pairs().into_owned().filter(|(name, _)| !replaced(name)).collect();
+    url.set_query(None);
+    url.set_path(database);
+    url.query_pairs_mut().extend_pairs(kept);
+    // A URL with no host, as for a Unix socket, has no place for a user but its query.
+    if url.set_username(&role).and(url.set_password(Some(&password))).is_err() {
+        url.query_pairs_mut().append_pair("user", &role).append_pair("password", &password);
+    }
+    Ok(Secret::new(url.as_str().trim_end_matches('?')))
+}
+
+pub(super) fn owner_url(config: &Config) -> Result<Url, Fatal> {
+    let unset = || {
+        Fatal::Config("no database is set; give QPC_DATABASE_URL as postgres://USER:PASSWORD@HOST/DATABASE, or try `qpc-server dev`".into())
+    };
+    parse(config.database.url.as_ref().ok_or_else(unset)?, "QPC_DATABASE_URL")
+}
+
+pub(super) fn role_url(config: &Config, service: Service) -> Result<Url, Fatal> {
+    parse(&service_url(config, service)?, "the database URL")
+}
+
+pub(super) fn password(url: &Url) -> String {
+    let in_query =
+        url.query_pairs().find(|(name, _)| name == "password").map(|(_, value)| value.into_owned());
+    in_query.unwrap_or_else(|| {
+        percent_encoding::percent_decode_str(url.password().unwrap_or_default())
+            .decode_utf8_lossy()
+            .into_owned()
+    })
+}
+
+pub(super) fn options(url: &Url, name: &str) -> Result<PgConnectOptions, Fatal> {
+    let options = PgConnectOptions::from_url(url)
+        .map_err(|error| Fatal::Config(format!("the database URL is not valid: {error}")))?;
+    Ok(options.application_name(&format!("qpc-{name}")).disable_statement_logging())
+}
+
+/// Waits out a database that is still starting, for `database.startup_timeout`.
+pub(super) async fn connect(
+    config: &Config,
+    options: &PgConnectOptions,
+) -> Result<PgConnection, Fatal> {
+    let place = format!("{}:{}", options.get_host(), options.get_port());
+    let give_up = Instant::now() + config.database.startup_timeout;
+    let mut said = false;
+    loop {
+        let cause = match tokio::time::timeout(ATTEMPT_TIMEOUT, options.connect()).await {
+            Ok(Ok(connection)) => return Ok(connection),
+            Ok(Err(error)) if is_outage(&error) => error.to_string(),
+            Ok(Err(error)) => {
+                let role = options.get_username();
+                return Err(Fatal::Config(format!(
+                    "the database at {place} refused the role {role}: {error}; check its URL, and that `qpc-server migrate` has run"
+                )));
+            }
+            Err(_) => "no answer".to_owned(),
+        };
+        if Instant::now() >= give_up {
+            return Err(Fatal::Unreachable(format!(
+                "cannot reach the database at {place}: {cause}; check that PostgreSQL is running and that its URL is right"
+            )));
+        }
+        if !std::mem::replace(&mut said, true) {
+            tracing::warn!(database = place, error = cause, "waiting for the database");
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+}
+
+fn parse(url: &Secret, setting: &str) -> Result<Url, Fatal> {
+    Url::parse(url.expose().trim()).ok().filter(|url| ["postgres", "postgresql"].contains(&url.scheme())).ok_or_else(|| {
+        Fatal::Config(format!("{setting} is not a URL like postgres://USER:PASSWORD@HOST/DATABASE; percent-encode signs in the password"))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn role(owner: &str, key: &str, service: Service) -> Url {
+        let mut config = Config { db_key: Secret::new(key), ..Config::default() };
+        config.database.url = Some(Secret::new(owner));
+        role_url(&config, service).unwrap()
+    }
+
+    #[test]
+    fn a_role_keeps_the_owners_database_and_options_but_not_its_password() {
+        for owner in [
+            "postgres://own:s%40cret@db.example/chat?sslmode=require",
+            "postgres:///chat?host=/run/pg&user=own&password=s@cret&sslmode=require",
+        ] {
+            assert_eq!(password(&Url::parse(owner).unwrap()), "s@cret");
+            let url = role(owner, "key", Service::KeyTransparency);
+            let options = options(&url, "test").unwrap();
+            assert_eq!(
+                (options.get_username(), options.get_database()),
+                ("chat_key_transparency", Some("chat"))
+            );
+            assert!(
+                url.as_str().contains("sslmode=require") && !url.as_str().contains("cret"),
+                "{url}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_roles_password_depends_on_the_role_the_key_and_the_owners_password() {
+        let passwords = [
+            ("a", "key", Service::Auth),
+            ("a", "key", Service::Delivery),
+            ("a", "other", Service::Auth),
+            ("b", "key", Service::Auth),
+        ]
+        .map(|(owner, key, service)| {
+            password(&role(&format!("postgres://own:{owner}@db.example/chat"), key, service))
+        });
+        assert_eq!(passwords.iter().collect::<std::collections::BTreeSet<_>>().len(), 4);
+    }
+}

@@ -1,0 +1,82 @@
+//! A service's own keys, kept in its `keyring` table and wrapped under `QPC_DB_KEY`.
+//!
+//! The table has `kind text`, `version integer`, `state text` and `wrapped bytea`, with the primary
+//! key `(kind, version)`. The state is `staged`, `current` or `previous`: all are accepted, and
+//! the one that is `current` is used for anything new.
+
+use std::collections::BTreeMap;
+
+use anyhow::anyhow;
+use qpc_keyring::Key;
+use sqlx::{AssertSqlSafe, PgPool};
+use zeroize::Zeroizing;
+
+use super::migrate::schema_name;
+use crate::{Context, Fatal, Fault};
+
+/// Every version of one kind of key.
+pub struct Keyring<T> {
+    current: u32,
+    versions: BTreeMap<u32, T>,
+}
+
+impl<T> Keyring<T> {
+    /// Loads the keys of `kind`, after storing a first one from `generate` if there is none.
+    /// Replicas that start together agree on it.
+    pub async fn load(
+        context: &Context,
+        pool: &PgPool,
+        kind: &str,
+        generate: impl FnOnce() -> Vec<u8>,
+        parse: impl Fn(&[u8]) -> Option<T>,
+    ) -> Result<Self, Fatal> {
+        let schema = schema_name(context.service);
+        let wrapping =
+            Key::derive(context.config.db_key.expose().as_bytes(), "qpc database key v1");
+        let place = |version: i32| format!("{schema}/{kind}/{version}").into_bytes();
+
+        let insert = format!(
+            "INSERT INTO {schema}.keyring (kind, version, state, wrapped) SELECT $1, 1, 'current', $2 \
+             WHERE NOT EXISTS (SELECT FROM {schema}.keyring WHERE kind = $1) ON CONFLICT DO NOTHING"
+        );
+        let select = format!(
+            "SELECT version, state = 'current', wrapped FROM {schema}.keyring WHERE kind = $1"
+        );
+        let first = wrapping.seal(&place(1), &Zeroizing::new(generate()));
+        sqlx::query(AssertSqlSafe(insert))
+            .bind(kind)
+            .bind(first)
+            .execute(pool)
+            .await
+            .map_err(Fault::from)?;
+        let rows: Vec<(i32, bool, Vec<u8>)> = sqlx::query_as(AssertSqlSafe(select))
+            .bind(kind)
+            .fetch_all(pool)
+            .await
+            .map_err(Fault::from)?;
+
+        let (mut current, mut versions) = (None, BTreeMap::new());
+        for (version, is_current, wrapped) in rows {
+            let bytes = wrapping.open(&place(version), &wrapped).map_err(|error| {
+                Fatal::Config(format!("QPC_DB_KEY does not open the {kind} key of {schema} ({error}); give the key that this database was set up with"))
+            })?;
+            let key = parse(&bytes)
+                .ok_or_else(|| anyhow!("version {version} of the {kind} key is malformed"))?;
+            versions.insert(version.unsigned_abs(), key);
+            current = current.or(is_current.then_some(version.unsigned_abs()));
+        }
+        Ok(Self {
+            current: current.ok_or_else(|| anyhow!("no {kind} key of {schema} is current"))?,
+            versions,
+        })
+    }
+
+    /// The version and key to use for anything new.
+    pub fn current(&self) -> (u32, &T) {
+        (self.current, &self.versions[&self.current])
+    }
+
+    pub fn version(&self, version: u32) -> Option<&T> {
+        self.versions.get(&version)
+    }
+}

@@ -1,0 +1,117 @@
+//! Creates schemas and roles, and applies migrations, as the database's owner.
+
+use anyhow::{Context as _, anyhow};
+use qpc_rpc::Service;
+use sqlx::{AssertSqlSafe, Connection, PgConnection, migrate::Migrator};
+
+use super::connect;
+use crate::{Config, Fatal, Fault, error::state};
+
+/// Held for the length of a migration, so that replicas may start together.
+const MIGRATION_LOCK: i64 = 0x7170_635f_6d69_6772;
+
+/// A service's tables.
+#[derive(Clone, Copy)]
+pub struct Schema {
+    pub service: Service,
+    pub migrations: fn() -> Migrator,
+}
+
+pub(super) fn schema_name(service: Service) -> String {
+    service.name().replace('-', "_")
+}
+
+/// Brings `schema` up to date in one transaction. The service's role may use its rows, and no
+/// more: it can change no table and see no other schema.
+pub async fn migrate(config: &Config, schema: Schema) -> Result<(), Fatal> {
+    let name = schema_name(schema.service);
+    let owner = connect::options(&connect::owner_url(config)?, "migrate")?;
+    let url = connect::role_url(config, schema.service)?;
+    let options = connect::options(&url, "migrate")?;
+    let role = options.get_username();
+    let mut connection = connect::connect(config, &owner).await?;
+
+    let apply = async {
+        let mut transaction = connection.begin().await?;
+        sqlx::query("SELECT pg_advisory_xact_lock($1)")
+            .bind(MIGRATION_LOCK)
+            .execute(&mut *transaction)
+            .await?;
+        run(&mut transaction, "CREATE SCHEMA IF NOT EXISTS %I", &[&name]).await?;
+        let mut migrator = (schema.migrations)();
+        // During a roll-out, replicas of the older release start on the newer schema.
+        migrator
+            .set_locking(false)
+            .set_ignore_missing(true)
+            .dangerous_set_table_name(format!("{name}.migrations"));
+        migrator.run_direct(None, &mut *transaction, false).await?;
+        if role != owner.get_username() {
+            ensure_role(&mut transaction, role, &connect::password(&url)).await?;
+            for statement in [
+                "GRANT USAGE ON SCHEMA %I TO %I",
+                "GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA %I TO %I",
+                "REVOKE INSERT, UPDATE, DELETE ON %I.migrations FROM %I",
+            ] {
+                run(&mut transaction, statement, &[&name, role]).await?;
+            }
+        }
+        anyhow::Ok(transaction.commit().await?)
+    };
+    apply.await.with_context(|| format!("cannot migrate the schema {name}; its URL must name the database's owner, with the right to create roles"))?;
+    Ok(connection.close().await.map_err(Fault::from)?)
+}
+
+/// Fails unless every migration that this release knows has been applied.
+pub(super) async fn check_applied(
+    connection: &mut PgConnection,
+    schema: Schema,
+) -> Result<(), Fatal> {
+    let name = schema_name(schema.service);
+    let query = AssertSqlSafe(format!("SELECT version FROM {name}.migrations WHERE success"));
+    let applied: Vec<i64> = match sqlx::query_scalar(query).fetch_all(connection).await {
+        // No such table or schema, or no grant yet.
+        Err(error)
+            if state(&error).is_some_and(|state| state.starts_with("42") || state == "3F000") =>
+        {
+            Vec::new()
+        }
+        applied => applied.map_err(Fault::from)?,
+    };
+    if (schema.migrations)().iter().all(|migration| applied.contains(&migration.version)) {
+        Ok(())
+    } else {
+        Err(anyhow!("the schema {name} is missing or out of date; run `qpc-server migrate`").into())
+    }
+}
+
+async fn ensure_role(
+    connection: &mut PgConnection,
+    role: &str,
+    password: &str,
+) -> sqlx::Result<()> {
+    let exists: bool =
+        sqlx::query_scalar("SELECT EXISTS (SELECT FROM pg_roles WHERE rolname = $1)")
+            .bind(role)
+            .fetch_one(&mut *connection)
+            .await?;
+    if !exists {
+        run(connection, "CREATE ROLE %I LOGIN", &[role]).await?;
+    }
+    if !password.is_empty() {
+        run(connection, "ALTER ROLE %I PASSWORD %L", &[role, password]).await?;
+    }
+    // A replica that hangs in a transaction must not keep its locks from the others.
+    run(connection, "ALTER ROLE %I SET idle_in_transaction_session_timeout = '15s'", &[role])
+        .await?;
+    run(connection, "ALTER ROLE %I SET statement_timeout = '30s'", &[role]).await
+}
+
+/// Runs a statement that takes no parameters, with PostgreSQL itself quoting the `values`.
+async fn run(connection: &mut PgConnection, template: &str, values: &[&str]) -> sqlx::Result<()> {
+    let statement: String = sqlx::query_scalar("SELECT format($1, VARIADIC $2::text[])")
+        .bind(template)
+        .bind(values)
+        .fetch_one(&mut *connection)
+        .await?;
+    sqlx::query(AssertSqlSafe(statement)).persistent(false).execute(connection).await.map(drop)
+}

@@ -1,0 +1,16 @@
+//! gRPC between services: mutual TLS, a caller list per method, deadlines, metrics and traces.
+
+mod client;
+mod server;
+mod tls;
+
+pub use client::{Channel, Replicas};
+pub(crate) use server::{ServerMetrics, serve};
+pub(crate) use tls::InternalTls;
+
+/// The limit for one gRPC message. Give it to the `max_decoding_message_size` of every generated
+/// client and server; the gateway has already applied the configured limits.
+pub const MESSAGE_BYTES: usize = qpc_wire::limits::FRAME_BYTES;
+
+const WINDOW_BYTES: u32 = 4 << 20;
+const KEEP_ALIVE: std::time::Duration = std::time::Duration::from_secs(3);

@@ -1,0 +1,23 @@
+//! What every service needs, written once: configuration, gRPC with mutual TLS, PostgreSQL,
+//! secrets at rest, telemetry, health and shutdown.
+//!
+//! A service is one function, `async fn run(Context) -> Result<(), Fatal>`. A [`Process`] runs one
+//! service or several.
+
+mod admin;
+pub mod config;
+mod context;
+pub mod database;
+mod error;
+pub mod grpc;
+mod health;
+pub mod listen;
+mod metrics;
+mod process;
+pub mod telemetry;
+
+pub use config::Config;
+pub use context::Context;
+pub use error::{Fatal, Fault};
+pub use metrics::Metrics;
+pub use process::{Process, Runner, termination};

@@ -1,0 +1,42 @@
+//! Makes the protocol's error message a Rust error.
+
+use std::{fmt, time::Duration};
+
+use crate::{ErrorCode, WireError};
+
+impl WireError {
+    pub fn new(code: ErrorCode, message: impl Into<String>) -> Self {
+        Self { code: code.into(), message: message.into(), retry_after_ms: 0 }
+    }
+
+    pub fn bad_request(message: impl Into<String>) -> Self {
+        Self::new(ErrorCode::BadRequest, message)
+    }
+
+    pub fn too_large(what: &str, size: usize, limit: usize) -> Self {
+        Self::new(ErrorCode::TooLarge, format!("{what} is {size} bytes; the limit is {limit}"))
+    }
+
+    pub fn rate_limited(what: &str, wait: Duration) -> Self {
+        let wait_ms = u32::try_from(wait.as_millis()).unwrap_or(u32::MAX).max(1);
+        let message = format!("too many {what}; try again in {} s", wait_ms.div_ceil(1000));
+        Self { retry_after_ms: wait_ms, ..Self::new(ErrorCode::RateLimited, message) }
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        (self.retry_after_ms > 0).then(|| Duration::from_millis(self.retry_after_ms.into()))
+    }
+
+    /// The status byte of the response frame. It is never 0, which means success.
+    pub fn status(&self) -> u8 {
+        u8::try_from(self.code).ok().filter(|&code| code != 0).unwrap_or(ErrorCode::Internal as u8)
+    }
+}
+
+impl fmt::Display for WireError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} (E{:03})", self.message, self.code)
+    }
+}
+
+impl std::error::Error for WireError {}

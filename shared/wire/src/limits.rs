@@ -1,0 +1,39 @@
+//! Sizes and counts that both ends of the protocol must agree on.
+
+use crate::{Method, pb};
+
+const MIB: u64 = 1 << 20;
+
+/// The most entries in one append or one fetch.
+pub const ENTRIES_PER_CALL: usize = 256;
+
+/// The limit for a request that carries no message, commit or KeyPackage.
+pub const SMALL_REQUEST_BYTES: usize = 64 * 1024;
+
+/// The most bytes of entries in one push. Larger ones are announced, and the reader fetches them.
+pub const PUSH_BYTES: usize = 64 * 1024;
+
+/// No frame is larger, whatever the settings.
+pub const FRAME_BYTES: usize = 128 << 20;
+
+/// What padding, MLS and the request's other fields may add to a message's text.
+const MESSAGE_OVERHEAD: usize = 128 * 1024;
+
+impl pb::Limits {
+    pub const DEFAULT: Self =
+        Self { message_bytes: 5 * MIB, key_package_bytes: MIB, commit_bytes: 16 * MIB };
+
+    /// The largest request body that `method` takes.
+    pub fn request_bytes(&self, method: Method) -> usize {
+        let size = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
+        let limit = match method {
+            Method::Append => size(self.message_bytes).saturating_add(MESSAGE_OVERHEAD),
+            Method::Commit => size(self.commit_bytes),
+            Method::UploadKeyPackages => {
+                size(self.key_package_bytes).saturating_add(4 * SMALL_REQUEST_BYTES)
+            }
+            _ => SMALL_REQUEST_BYTES,
+        };
+        limit.min(FRAME_BYTES)
+    }
+}

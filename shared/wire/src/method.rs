@@ -1,0 +1,100 @@
+//! The one table of method ids, and the one of push events.
+
+use crate::pb;
+
+/// What a connection must have shown before it may call a method.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Anyone,
+    /// A login token, through [`Method::Authenticate`].
+    Device,
+}
+
+/// A request message, which knows its method and its response.
+pub trait Call: prost::Message + Default {
+    const METHOD: Method;
+    type Response: prost::Message + Default;
+}
+
+macro_rules! methods {
+    ($($id:literal $name:ident, $access:ident, $request:ident -> $response:ident;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[repr(u16)]
+        pub enum Method {
+            $($name = $id,)*
+        }
+
+        impl Method {
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
+
+            pub fn from_id(id: u16) -> Option<Self> {
+                match id {
+                    $($id => Some(Self::$name),)*
+                    _ => None,
+                }
+            }
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$name => stringify!($name),)*
+                }
+            }
+
+            pub fn access(self) -> Access {
+                match self {
+                    $(Self::$name => Access::$access,)*
+                }
+            }
+        }
+
+        $(impl Call for pb::$request {
+            const METHOD: Method = Method::$name;
+            type Response = pb::$response;
+        })*
+    };
+}
+
+// An id is never reused.
+methods! {
+    1 Hello, Anyone, HelloRequest -> HelloResponse;
+    2 Ping, Anyone, PingRequest -> PingResponse;
+    3 Health, Anyone, HealthRequest -> HealthResponse;
+    4 Authenticate, Anyone, AuthenticateRequest -> AuthenticateResponse;
+    5 Subscribe, Device, SubscribeRequest -> SubscribeResponse;
+
+    100 StartRegistration, Anyone, StartRegistrationRequest -> StartRegistrationResponse;
+    101 FinishRegistration, Anyone, FinishRegistrationRequest -> FinishRegistrationResponse;
+    102 StartLogin, Anyone, StartLoginRequest -> StartLoginResponse;
+    103 FinishLogin, Anyone, FinishLoginRequest -> FinishLoginResponse;
+    104 AddDevice, Anyone, AddDeviceRequest -> AddDeviceResponse;
+    105 IssueToken, Anyone, IssueTokenRequest -> IssueTokenResponse;
+    110 UploadKeyPackages, Device, UploadKeyPackagesRequest -> UploadKeyPackagesResponse;
+    111 CountKeyPackages, Device, CountKeyPackagesRequest -> CountKeyPackagesResponse;
+    112 ClaimKeyPackages, Device, ClaimKeyPackagesRequest -> ClaimKeyPackagesResponse;
+
+    200 Append, Anyone, AppendRequest -> AppendResponse;
+    201 Commit, Device, CommitRequest -> CommitResponse;
+    202 Fetch, Device, FetchRequest -> FetchResponse;
+    203 SaveCursors, Device, SaveCursorsRequest -> SaveCursorsResponse;
+    204 ListLogs, Device, ListLogsRequest -> ListLogsResponse;
+    205 GetWelcome, Device, GetWelcomeRequest -> GetWelcomeResponse;
+    206 GetGroupInfo, Device, GetGroupInfoRequest -> GetGroupInfoResponse;
+
+    300 Lookup, Device, LookupRequest -> LookupResponse;
+}
+
+/// What a push frame carries. A client ignores events that it does not know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u16)]
+pub enum PushEvent {
+    /// [`pb::EntriesPush`]
+    Entries = 1,
+    /// [`pb::CatchUpPush`]
+    CatchUp = 2,
+}
+
+impl PushEvent {
+    pub fn from_id(id: u16) -> Option<Self> {
+        [Self::Entries, Self::CatchUp].into_iter().find(|&event| event as u16 == id)
+    }
+}

@@ -1,0 +1,202 @@
+//! Appends messages, with group commit: whatever arrived during one transaction forms the next.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use qpc_runtime::Fault;
+use qpc_wire::{ChannelId, ErrorCode, Log, WireError, limits::ENTRIES_PER_CALL, pb};
+use sha2::{Digest, Sha256};
+use sqlx::PgPool;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+
+use crate::{follow::Followers, log, metrics::DeliveryMetrics};
+
+/// Appends above this size have a writer of their own, so that chat does not wait behind them.
+const LARGE_BYTES: usize = 128 * 1024;
+const QUEUE_APPENDS: usize = 16_384;
+const QUEUE_BYTES: usize = 128 << 20;
+const BATCH_APPENDS: usize = 1024;
+const BATCH_BYTES: usize = 4 << 20;
+
+pub(crate) struct Appender {
+    small: Queue,
+    large: Queue,
+}
+
+struct Queue {
+    appends: mpsc::Sender<Append>,
+    room: Arc<Semaphore>,
+}
+
+struct Append {
+    channel: ChannelId,
+    after_commit: i64,
+    capability_hash: Vec<u8>,
+    messages: Vec<Bytes>,
+    room: OwnedSemaphorePermit,
+    answer: oneshot::Sender<Result<u64, WireError>>,
+}
+
+impl Appender {
+    /// The writers end when this is dropped, once they have answered all that is queued.
+    pub(crate) fn start(pool: &PgPool, followers: &Followers, metrics: &DeliveryMetrics) -> Self {
+        let queue = || {
+            let (appends, waiting) = mpsc::channel(QUEUE_APPENDS);
+            tokio::spawn(write(waiting, pool.clone(), followers.clone(), metrics.clone()));
+            Queue { appends, room: Arc::new(Semaphore::new(QUEUE_BYTES)) }
+        };
+        Self { small: queue(), large: queue() }
+    }
+
+    /// The position of the first message, once all are durable.
+    pub(crate) async fn append(&self, request: pb::AppendRequest) -> Result<u64, WireError> {
+        if !(1..=ENTRIES_PER_CALL).contains(&request.messages.len())
+            || request.messages.iter().any(Bytes::is_empty)
+        {
+            return Err(WireError::bad_request(format!(
+                "an append holds 1 to {ENTRIES_PER_CALL} messages, none of them empty"
+            )));
+        }
+        let size: usize = request.messages.iter().map(Bytes::len).sum();
+        let queue = if size > LARGE_BYTES { &self.large } else { &self.small };
+        let busy = || WireError {
+            retry_after_ms: 250,
+            ..WireError::new(ErrorCode::Unavailable, "the server is overloaded; try again shortly")
+        };
+        let (answer, outcome) = oneshot::channel();
+        let append = Append {
+            channel: ChannelId::parse(&request.channel)?,
+            after_commit: log::column(request.after_commit),
+            capability_hash: Sha256::digest(&request.capability).to_vec(),
+            messages: request.messages,
+            room: queue
+                .room
+                .clone()
+                .try_acquire_many_owned(size.try_into().unwrap_or(u32::MAX))
+                .map_err(|_| busy())?,
+            answer,
+        };
+        queue.appends.try_send(append).map_err(|_| busy())?;
+        outcome.await.map_err(|_| busy())?
+    }
+}
+
+async fn write(
+    mut waiting: mpsc::Receiver<Append>,
+    pool: PgPool,
+    followers: Followers,
+    metrics: DeliveryMetrics,
+) {
+    while let Some(first) = waiting.recv().await {
+        let mut size = first.room.num_permits();
+        let mut batch = vec![first];
+        while size < BATCH_BYTES
+            && batch.len() < BATCH_APPENDS
+            && let Ok(next) = waiting.try_recv()
+        {
+            size += next.room.num_permits();
+            batch.push(next);
+        }
+        // Whoever has given up will send again, and after an outage that is most of the queue.
+        batch.retain(|append| !append.answer.is_closed());
+        if batch.is_empty() {
+            continue;
+        }
+        metrics.batch_size.observe(batch.len() as f64);
+        let timer = metrics.batch_seconds.start_timer();
+        let outcomes = store(&pool, &batch).await;
+        timer.observe_duration();
+
+        match outcomes {
+            Ok(outcomes) => {
+                for (append, outcome) in batch.into_iter().zip(outcomes) {
+                    if let Ok(first) = outcome {
+                        metrics.enqueued.inc_by(append.messages.len() as u64);
+                        let entry = |(position, body)| pb::Entry {
+                            position,
+                            kind: pb::EntryKind::Message.into(),
+                            body,
+                        };
+                        followers.announce(
+                            Log::Channel(append.channel),
+                            (first..).zip(append.messages).map(entry).collect(),
+                            &[],
+                        );
+                    }
+                    let _ = append.answer.send(outcome);
+                }
+            }
+            Err(error) => {
+                let error = Fault::from(error).into_wire();
+                for append in batch {
+                    // The connection may have broken after the transaction ended.
+                    followers.announce(Log::Channel(append.channel), Vec::new(), &[]);
+                    let _ = append.answer.send(Err(error.clone()));
+                }
+            }
+        }
+    }
+}
+
+/// One statement, and so one transaction and one round trip. It judges each append on its own, so
+/// a refusal never fails the others. Logs are locked in one order, so replicas cannot deadlock.
+async fn store(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Result<u64, WireError>>> {
+    let channels: Vec<&[u8]> = batch.iter().map(|append| append.channel.as_slice()).collect();
+    let after_commits: Vec<i64> = batch.iter().map(|append| append.after_commit).collect();
+    let capability_hashes: Vec<&[u8]> =
+        batch.iter().map(|append| &append.capability_hash[..]).collect();
+    let counts: Vec<i64> = batch.iter().map(|append| append.messages.len() as i64).collect();
+    let (mut owners, mut offsets, mut bodies) =
+        (Vec::<i64>::new(), Vec::<i64>::new(), Vec::<&[u8]>::new());
+    for (owner, append) in (1..).zip(batch) {
+        for (offset, body) in (0..).zip(&append.messages) {
+            owners.push(owner);
+            offsets.push(offset);
+            bodies.push(body);
+        }
+    }
+    let rows = sqlx::query!(
+        r#"WITH locked AS MATERIALIZED (
+               SELECT id, name, head, last_commit, capability_hash FROM delivery.logs
+               WHERE kind = 1 AND name = ANY($1) ORDER BY id FOR NO KEY UPDATE
+           ), judged AS (
+               SELECT append.n, append.count, locked.id, locked.head,
+                      locked.last_commit = append.after_commit AS current,
+                      locked.capability_hash = append.capability_hash AS capable
+               FROM unnest($1::bytea[], $2::bigint[], $3::bytea[], $4::bigint[])
+                    WITH ORDINALITY AS append (channel, after_commit, capability_hash, count, n)
+               LEFT JOIN locked ON locked.name = append.channel
+           ), placed AS (
+               SELECT n, id, count,
+                      head + (sum(count) OVER (PARTITION BY id ORDER BY n))::bigint - count + 1 AS first
+               FROM judged WHERE current AND capable
+           ), advanced AS (
+               UPDATE delivery.logs SET head = moved.head, oldest_at = coalesce(oldest_at, now())
+               FROM (SELECT id, max(first + count - 1) AS head FROM placed GROUP BY id) AS moved
+               WHERE logs.id = moved.id
+           ), stored AS (
+               INSERT INTO delivery.entries (log, position, kind, body)
+               SELECT placed.id, placed.first + message.place, 1, message.body
+               FROM unnest($5::bigint[], $6::bigint[], $7::bytea[]) AS message (n, place, body)
+               JOIN placed USING (n)
+           )
+           SELECT judged.current AS "current?", placed.first AS "first?"
+           FROM judged LEFT JOIN placed USING (n) ORDER BY n"#,
+        &channels as &[&[u8]],
+        &after_commits,
+        &capability_hashes as &[&[u8]],
+        &counts,
+        &owners,
+        &offsets,
+        &bodies as &[&[u8]],
+    )
+    .fetch_all(pool)
+    .await?;
+    let outcomes = rows.into_iter().map(|row| match (row.first, row.current) {
+        (Some(first), _) => Ok(first.unsigned_abs()),
+        (None, None) => Err(log::no_such_channel()),
+        (None, Some(false)) => Err(log::stale()),
+        (None, Some(true)) => Err(log::denied("the capability is wrong")),
+    });
+    Ok(outcomes.collect())
+}

@@ -1,0 +1,82 @@
+//! Cursors: how far each device has read each of its logs.
+
+use qpc_rpc::CallerDevice;
+use qpc_runtime::Fault;
+use qpc_wire::{Log, pb};
+use sqlx::PgPool;
+
+use crate::log;
+
+/// A log that the device does not read is passed over, since it may have been removed meanwhile.
+pub(crate) async fn save(
+    pool: &PgPool,
+    caller: &CallerDevice,
+    cursors: &[pb::Cursor],
+) -> Result<(), Fault> {
+    let logs = cursors
+        .iter()
+        .map(|cursor| Log::parse(cursor.log.as_ref()))
+        .collect::<Result<Vec<_>, _>>()?;
+    let (kinds, names): (Vec<_>, Vec<_>) = logs.iter().map(log::key).unzip();
+    let positions: Vec<_> = cursors.iter().map(|cursor| log::column(cursor.position)).collect();
+    // Rows are locked in the order of their logs, so that two such statements cannot deadlock.
+    sqlx::query!(
+        "WITH moved AS MATERIALIZED (
+             SELECT readers.log, least(wanted.position, logs.head, readers.until) AS cursor
+             FROM unnest($2::smallint[], $3::bytea[], $4::bigint[]) AS wanted (kind, name, position)
+             JOIN delivery.logs USING (kind, name)
+             JOIN delivery.readers ON readers.log = logs.id AND readers.device = $1
+             ORDER BY readers.log FOR NO KEY UPDATE OF readers
+         )
+         UPDATE delivery.readers SET cursor = moved.cursor FROM moved
+         WHERE readers.log = moved.log AND readers.device = $1 AND readers.cursor < moved.cursor",
+        caller.id.as_slice(),
+        &kinds,
+        &names as &[&[u8]],
+        &positions,
+    )
+    .execute(pool)
+    .await?;
+    Ok(())
+}
+
+pub(crate) async fn list_logs(
+    pool: &PgPool,
+    caller: &CallerDevice,
+) -> sqlx::Result<Vec<pb::LogStatus>> {
+    let rows = sqlx::query!(
+        r#"SELECT logs.kind, logs.name, least(logs.head, readers.until) AS "head!", readers.cursor AS "cursor?",
+                  readers.log IS NOT NULL AND readers.until IS NULL AS "reader!",
+                  CASE WHEN channels.direct_key IS NOT NULL THEN
+                      coalesce((SELECT min(address) FROM delivery.members WHERE log = logs.id AND address <> $2), $2)
+                  END AS direct_peer
+           FROM (SELECT log FROM delivery.readers WHERE device = $1 UNION SELECT log FROM delivery.members WHERE address = $2) AS mine
+           JOIN delivery.logs ON logs.id = mine.log
+           LEFT JOIN delivery.readers ON readers.log = logs.id AND readers.device = $1
+           LEFT JOIN delivery.channels ON channels.log = logs.id
+           ORDER BY logs.id"#,
+        caller.id.as_slice(),
+        caller.address,
+    )
+    .fetch_all(pool)
+    .await?;
+    let statuses = rows.into_iter().map(|row| pb::LogStatus {
+        log: Some(pb::LogId { kind: row.kind.into(), id: row.name.into() }),
+        head: row.head.unsigned_abs(),
+        reader: row.reader,
+        cursor: row.cursor.unwrap_or_default().unsigned_abs(),
+        direct_peer: row.direct_peer.unwrap_or_default(),
+    });
+    Ok(statuses.collect())
+}
+
+/// How many stored entries lie past the cursor of some current reader.
+pub(crate) async fn unread_entries(pool: &PgPool) -> sqlx::Result<i64> {
+    sqlx::query_scalar!(
+        r#"SELECT coalesce(sum(logs.head - greatest(logs.expired, slowest.cursor)), 0)::bigint AS "unread!"
+           FROM (SELECT log, min(cursor) AS cursor FROM delivery.readers WHERE until IS NULL GROUP BY log) AS slowest
+           JOIN delivery.logs ON logs.id = slowest.log"#
+    )
+    .fetch_one(pool)
+    .await
+}

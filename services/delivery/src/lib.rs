@@ -1,0 +1,48 @@
+//! The delivery service. It owns logs of opaque entries, their rosters, read cursors and retention.
+//!
+//! It links no MLS code. It orders epochs all the same, by refusing any entry whose sender had not
+//! yet seen the log's last commit.
+
+mod append;
+mod commit;
+mod cursor;
+mod follow;
+mod grpc;
+mod inbox;
+mod log;
+mod metrics;
+mod read;
+mod retention;
+mod roster;
+
+use qpc_rpc::{AuthServiceClient, DeliveryServiceServer, Service};
+use qpc_runtime::{Context, Fatal, database::Schema, grpc::MESSAGE_BYTES};
+use tonic::service::Routes;
+
+pub const SCHEMA: Schema = Schema { service: Service::Delivery, migrations: || sqlx::migrate!() };
+
+pub async fn run(context: Context) -> Result<(), Fatal> {
+    let pool = context.database(SCHEMA).await?;
+    let metrics = metrics::DeliveryMetrics::new(&context.metrics, pool.clone());
+    let followers = follow::Followers::default();
+    retention::start(&context, pool.clone(), metrics.expired.clone());
+    let handlers = grpc::Handlers {
+        appender: append::Appender::start(&pool, &followers, &metrics),
+        committer: commit::Committer {
+            pool: pool.clone(),
+            auth: AuthServiceClient::new(context.channel(Service::Auth).await),
+            config: context.config.clone(),
+            followers: followers.clone(),
+            metrics: metrics.clone(),
+        },
+        context: context.clone(),
+        pool,
+        followers,
+        metrics,
+    };
+    context
+        .serve(Routes::new(
+            DeliveryServiceServer::new(handlers).max_decoding_message_size(MESSAGE_BYTES),
+        ))
+        .await
+}

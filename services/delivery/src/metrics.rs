@@ -1,0 +1,57 @@
+//! What delivery reports.
+
+use std::{sync::Arc, time::Instant};
+
+use prometheus::{Histogram, IntCounter};
+use qpc_runtime::Metrics;
+use sqlx::PgPool;
+use tokio::sync::Mutex;
+
+use crate::cursor;
+
+#[derive(Clone)]
+pub(crate) struct DeliveryMetrics {
+    pub(crate) enqueued: IntCounter,
+    pub(crate) fetches: IntCounter,
+    pub(crate) expired: IntCounter,
+    pub(crate) batch_size: Histogram,
+    pub(crate) batch_seconds: Histogram,
+}
+
+impl DeliveryMetrics {
+    pub(crate) fn new(metrics: &Metrics, pool: PgPool) -> Self {
+        let depth = metrics.gauge(
+            "qpc_delivery_queue_depth",
+            "Stored entries that some reader has yet to read, over all replicas.",
+        );
+        let next_count = Arc::new(Mutex::new(Instant::now()));
+        metrics.before_scrape(move || {
+            let (pool, depth, next_count) = (pool.clone(), depth.clone(), next_count.clone());
+            // Counting reads every cursor, so it gets at most a twentieth of one connection's time.
+            // It runs on when a scrape gives up, and the next scrape has the result.
+            let count = tokio::spawn(async move {
+                let started = Instant::now();
+                if let Ok(mut next_count) = next_count.try_lock()
+                    && started >= *next_count
+                    && let Ok(count) = cursor::unread_entries(&pool).await
+                {
+                    depth.set(count);
+                    *next_count = started + 20 * started.elapsed();
+                }
+            });
+            async { drop(count.await) }
+        });
+        Self {
+            enqueued: metrics.counter("qpc_enqueue_total", "Messages and commits stored."),
+            fetches: metrics.counter("qpc_fetch_total", "Reads of a log by cursor."),
+            expired: metrics.counter("qpc_delivery_expired_total", "Entries removed by retention."),
+            batch_size: metrics.histogram(
+                "qpc_delivery_batch_size",
+                "Appends that shared a transaction.",
+                &[1.0, 2.0, 4.0, 16.0, 64.0, 256.0, 1024.0],
+            ),
+            batch_seconds: metrics
+                .timer("qpc_delivery_batch_seconds", "Time to make a batch of appends durable."),
+        }
+    }
+}

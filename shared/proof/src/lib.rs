@@ -1,0 +1,58 @@
+//! Checks what the key directory says, and defines the formats that it shares with its clients.
+//!
+//! The directory is an akd tree from address to account record. The root of each of its epochs is
+//! a leaf of an RFC 6962 log, and the log's head is a signed C2SP checkpoint. `docs/directory.md`
+//! gives the formats. Nothing here does I/O, and no input makes it panic.
+
+mod checkpoint;
+mod entry;
+mod error;
+mod leaf;
+mod pin;
+
+pub use checkpoint::{CheckpointSigner, origin};
+pub use entry::{AkdConfiguration, AkdDomain, encode_lookup_proof};
+pub use error::ProofError;
+pub use leaf::Leaf;
+pub use pin::Pin;
+use qpc_wire::pb;
+
+/// An account's current entry, proved against a checkpoint.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Verified {
+    /// Replaces the pin that the lookup was checked against.
+    pub pin: Pin,
+    /// Counts from 1.
+    pub version: u64,
+    /// The encoded `SignedRecord`. Its own signature is for the caller to check.
+    pub value: Vec<u8>,
+}
+
+/// Checks the answer to a lookup of `address` in the directory of `domain`.
+///
+/// `pinned` must be the pin whose size went into the request. Without one, the keys in the response
+/// are trusted.
+pub fn verify_lookup(
+    domain: &str,
+    address: &str,
+    pinned: Option<&Pin>,
+    response: &pb::LookupResponse,
+) -> Result<Verified, ProofError> {
+    let keys = response.keys.as_ref().ok_or(ProofError::Malformed("keys"))?;
+    if pinned.is_some_and(|pinned| !pinned.has_keys(keys)) {
+        return Err(ProofError::KeysChanged);
+    }
+    let pin = Pin::open(domain, keys, &response.checkpoint)?;
+    match pinned {
+        Some(pinned) => pin.check_extends(pinned, &response.consistency_proof)?,
+        None if response.consistency_proof.is_empty() => {}
+        None => return Err(ProofError::Malformed("consistency proof")),
+    }
+    let root = response.directory_root[..].try_into();
+    let leaf = pin.last_leaf(
+        root.map_err(|_| ProofError::Malformed("directory root"))?,
+        &response.inclusion_proof,
+    )?;
+    let entry = entry::verify(&leaf, address, &response.lookup_proof)?;
+    Ok(Verified { pin, version: entry.version, value: entry.value.0 })
+}

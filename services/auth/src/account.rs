@@ -1,0 +1,97 @@
+//! Accounts: an address, and what a password login needs.
+
+use qpc_identity::{Address, Domain};
+use qpc_runtime::{Fatal, Fault};
+use qpc_wire::WireError;
+use sha2::{Digest, Sha256};
+use sqlx::{PgConnection, PgPool};
+
+use crate::opaque::PasswordFile;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct AccountId(pub(crate) i64);
+
+pub(crate) struct Account {
+    pub(crate) id: AccountId,
+    pub(crate) password_file: PasswordFile,
+    pub(crate) wrapped_account_key: Vec<u8>,
+}
+
+impl Account {
+    /// `None` if the name is taken. Of two that race, the second waits here for the first to end.
+    pub(crate) async fn create(
+        transaction: &mut PgConnection,
+        address: &Address,
+        password_file: &PasswordFile,
+        wrapped_account_key: &[u8],
+    ) -> sqlx::Result<Option<AccountId>> {
+        let id = sqlx::query_scalar!(
+            "INSERT INTO auth.accounts (address, opaque_version, password_file, wrapped_account_key)
+             VALUES ($1, $2, $3, $4) ON CONFLICT (address) DO NOTHING RETURNING id",
+            address.as_str(),
+            password_file.version.cast_signed(),
+            password_file.sealed,
+            wrapped_account_key,
+        );
+        Ok(id.fetch_optional(transaction).await?.map(AccountId))
+    }
+
+    pub(crate) async fn find(
+        executor: impl sqlx::PgExecutor<'_>,
+        address: &str,
+    ) -> sqlx::Result<Option<Self>> {
+        let row = sqlx::query!(
+            "SELECT id, opaque_version, password_file, wrapped_account_key
+             FROM auth.accounts WHERE address = $1",
+            address,
+        );
+        Ok(row.fetch_optional(executor).await?.map(|row| Self {
+            id: AccountId(row.id),
+            password_file: PasswordFile {
+                version: row.opaque_version.cast_unsigned(),
+                sealed: row.password_file,
+            },
+            wrapped_account_key: row.wrapped_account_key,
+        }))
+    }
+
+    /// Keeps others from changing the account until the transaction ends.
+    pub(crate) async fn lock(
+        transaction: &mut PgConnection,
+        address: &str,
+    ) -> sqlx::Result<Option<Self>> {
+        sqlx::query!("SELECT FROM auth.accounts WHERE address = $1 FOR NO KEY UPDATE", address)
+            .execute(&mut *transaction)
+            .await?;
+        Self::find(transaction, address).await
+    }
+
+    /// Logins and grants carry this, so that neither outlives the password that it stands for.
+    pub(crate) fn password_stamp(&self) -> Vec<u8> {
+        Sha256::digest(&self.password_file.sealed).to_vec()
+    }
+}
+
+pub(crate) fn require_local(address: &Address, domain: &Domain) -> Result<(), WireError> {
+    if address.domain() == *domain {
+        Ok(())
+    } else {
+        Err(WireError::bad_request(format!("this server has only addresses that end in @{domain}")))
+    }
+}
+
+/// Addresses are signed into records and bound into password files, so they cannot be renamed.
+pub(crate) async fn check_domain(pool: &PgPool, domain: &Domain) -> Result<(), Fatal> {
+    let other = sqlx::query_scalar!(
+        r#"SELECT split_part(address, '@', 2) AS "domain!" FROM auth.accounts
+           WHERE split_part(address, '@', 2) <> $1 LIMIT 1"#,
+        domain.as_str(),
+    );
+    match other.fetch_optional(pool).await.map_err(Fault::from)? {
+        None => Ok(()),
+        Some(other) => Err(Fatal::Config(format!(
+            "the domain is set to {domain}, but this database holds accounts of {other}, and a \
+             domain cannot change; set QPC_DOMAIN to {other}, or use an empty database"
+        ))),
+    }
+}

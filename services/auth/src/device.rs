@@ -1,0 +1,89 @@
+//! The devices of an account, as its current record lists them.
+
+use bytes::Bytes;
+use qpc_identity::{Address, PublicKey, Record};
+use qpc_runtime::Fault;
+use qpc_wire::{ErrorCode, WireError, pb};
+use sqlx::PgPool;
+
+use crate::{Auth, login::Grant, record};
+
+pub(crate) async fn add(auth: &Auth, request: &pb::AddDeviceRequest) -> Result<(), Fault> {
+    let next = Record::parse(&request.record).map_err(WireError::from)?;
+    let mut transaction = auth.pool.begin().await?;
+    let account = Grant::redeem(auth, &mut transaction, &request.grant, next.address()).await?.id;
+    if record::holder(&mut *transaction, &next).await?.is_none() {
+        let current = record::current(&mut *transaction, account).await?;
+        check_addition(&current, &next, auth.config.limits.account_devices)?;
+        record::append(&mut transaction, account, &next).await?;
+    }
+    transaction.commit().await?;
+    auth.publisher.publish(account).await
+}
+
+pub(crate) async fn list(
+    auth: &Auth,
+    addresses: &[String],
+) -> Result<Vec<pb::AccountDevices>, Fault> {
+    check_count(auth, "accounts", addresses.len())?;
+    for address in addresses {
+        Address::from_canonical(address).map_err(WireError::from)?;
+    }
+    let rows = sqlx::query!(
+        r#"SELECT address, array(SELECT id FROM auth.devices WHERE account = accounts.id ORDER BY id) AS "devices!"
+           FROM auth.accounts WHERE address = ANY($1) ORDER BY address"#,
+        addresses,
+    );
+    let accounts = rows.fetch_all(&auth.pool).await?.into_iter().map(|row| pb::AccountDevices {
+        address: row.address,
+        devices: row.devices.into_iter().map(Bytes::from).collect(),
+    });
+    Ok(accounts.collect())
+}
+
+/// The device's key, if the account lists it.
+pub(crate) async fn signature_key(
+    pool: &PgPool,
+    address: &str,
+    device: &[u8],
+) -> sqlx::Result<Option<PublicKey>> {
+    let key = sqlx::query_scalar!(
+        "SELECT signature_key FROM auth.devices JOIN auth.accounts ON accounts.id = account
+         WHERE devices.id = $1 AND address = $2",
+        device,
+        address,
+    );
+    Ok(key.fetch_optional(pool).await?.and_then(|key| PublicKey::parse(&key)))
+}
+
+/// No call has a use for more accounts or devices than fit in a channel.
+pub(crate) fn check_count(auth: &Auth, what: &str, count: usize) -> Result<(), WireError> {
+    let limit = auth.config.limits.channel_devices;
+    if count <= limit as usize {
+        return Ok(());
+    }
+    let message = format!("the call names {count} {what}; the limit is {limit}");
+    Err(WireError::new(ErrorCode::LimitReached, message))
+}
+
+pub(crate) fn unknown() -> Fault {
+    Fault::refused(
+        ErrorCode::UnknownDevice,
+        "the server does not know this device; use `qpc login` in a new home to add one",
+    )
+}
+
+fn check_addition(current: &Record, next: &Record, limit: u32) -> Result<(), WireError> {
+    let (before, after) = (current.devices(), next.devices());
+    if !next.follows(current) {
+        let message = "the record does not follow the account's current one; log in again";
+        Err(WireError::new(ErrorCode::Stale, message))
+    } else if after.len() != before.len() + 1 || !before.iter().all(|key| after.contains(key)) {
+        Err(WireError::bad_request("the record must keep every device and add exactly one"))
+    } else if after.len() > limit as usize {
+        let message = format!("the account is at its limit of {limit} devices");
+        Err(WireError::new(ErrorCode::LimitReached, message))
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! The gRPC handlers.
+
+use qpc_rpc::{AuthService, caller, caller_device};
+use qpc_wire::pb;
+use tonic::{Request, Response, Status};
+
+use crate::{Auth, device, key_package, login, sign_up, token};
+
+type Answer<T> = Result<Response<T>, Status>;
+
+async fn answer<T>(work: impl Future<Output = Result<T, qpc_runtime::Fault>>) -> Answer<T> {
+    Ok(Response::new(work.await?))
+}
+
+#[tonic::async_trait]
+impl AuthService for Auth {
+    async fn start_registration(
+        &self,
+        request: Request<pb::StartRegistrationRequest>,
+    ) -> Answer<pb::StartRegistrationResponse> {
+        answer(sign_up::start(self, request.get_ref())).await
+    }
+
+    async fn finish_registration(
+        &self,
+        request: Request<pb::FinishRegistrationRequest>,
+    ) -> Answer<pb::FinishRegistrationResponse> {
+        sign_up::finish(self, request.get_ref()).await?;
+        Ok(Response::new(pb::FinishRegistrationResponse {}))
+    }
+
+    async fn start_login(
+        &self,
+        request: Request<pb::StartLoginRequest>,
+    ) -> Answer<pb::StartLoginResponse> {
+        answer(async { login::start(self, &caller(&request)?.source, request.get_ref()).await })
+            .await
+    }
+
+    async fn finish_login(
+        &self,
+        request: Request<pb::FinishLoginRequest>,
+    ) -> Answer<pb::FinishLoginResponse> {
+        answer(login::finish(self, request.get_ref())).await
+    }
+
+    async fn add_device(
+        &self,
+        request: Request<pb::AddDeviceRequest>,
+    ) -> Answer<pb::AddDeviceResponse> {
+        device::add(self, request.get_ref()).await?;
+        Ok(Response::new(pb::AddDeviceResponse {}))
+    }
+
+    async fn issue_token(
+        &self,
+        request: Request<pb::IssueTokenRequest>,
+    ) -> Answer<pb::IssueTokenResponse> {
+        answer(async { token::issue(self, &caller(&request)?.nonce, request.get_ref()).await })
+            .await
+    }
+
+    async fn check_token(
+        &self,
+        request: Request<pb::CheckTokenRequest>,
+    ) -> Answer<pb::CheckTokenResponse> {
+        answer(token::check(self, &request.get_ref().token)).await
+    }
+
+    async fn list_devices(
+        &self,
+        request: Request<pb::ListDevicesRequest>,
+    ) -> Answer<pb::ListDevicesResponse> {
+        let accounts = device::list(self, &request.get_ref().addresses).await?;
+        Ok(Response::new(pb::ListDevicesResponse { accounts }))
+    }
+
+    async fn upload_key_packages(
+        &self,
+        request: Request<pb::UploadKeyPackagesRequest>,
+    ) -> Answer<pb::UploadKeyPackagesResponse> {
+        answer(async {
+            let device = caller_device(&request)?.id;
+            let stock = key_package::upload(self, device, request.get_ref()).await?;
+            Ok(pb::UploadKeyPackagesResponse { stock: Some(stock) })
+        })
+        .await
+    }
+
+    async fn count_key_packages(
+        &self,
+        request: Request<pb::CountKeyPackagesRequest>,
+    ) -> Answer<pb::CountKeyPackagesResponse> {
+        answer(async {
+            let stock = key_package::stock(&self.pool, caller_device(&request)?.id).await?;
+            Ok(pb::CountKeyPackagesResponse { stock: Some(stock) })
+        })
+        .await
+    }
+
+    async fn claim_key_packages(
+        &self,
+        request: Request<pb::ClaimKeyPackagesRequest>,
+    ) -> Answer<pb::ClaimKeyPackagesResponse> {
+        answer(async {
+            let claimer = caller_device(&request)?.id;
+            let packages = key_package::claim(self, claimer, &request.get_ref().devices).await?;
+            Ok(pb::ClaimKeyPackagesResponse { packages })
+        })
+        .await
+    }
+}

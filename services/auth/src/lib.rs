@@ -1,0 +1,77 @@
+//! The auth service. It owns accounts with their OPAQUE password files and records, devices, login
+//! tokens and KeyPackages.
+//!
+//! It never sees a password or an unwrapped account key. A record is committed here first and then
+//! published, so the directory never shows what auth does not hold.
+
+mod account;
+mod device;
+mod grpc;
+mod key_package;
+mod login;
+mod metrics;
+mod opaque;
+mod publish;
+mod record;
+mod session;
+mod sign_up;
+mod throttle;
+mod token;
+
+use std::{sync::Arc, time::Duration};
+
+use qpc_rpc::{AuthServiceServer, KeyTransparencyServiceClient, Service};
+use qpc_runtime::{Config, Context, Fatal, database::Schema, grpc::MESSAGE_BYTES};
+use sqlx::PgPool;
+use tonic::service::Routes;
+
+use crate::{metrics::AuthMetrics, opaque::OpaqueKeys, publish::Publisher, session::SessionKeys};
+
+pub const SCHEMA: Schema = Schema { service: Service::Auth, migrations: || sqlx::migrate!() };
+
+const SWEEP_PERIOD: Duration = Duration::from_secs(5);
+
+/// The most rows of a table that one statement of a sweep takes.
+const SWEEP_ROWS: i64 = 1000;
+
+pub async fn run(context: Context) -> Result<(), Fatal> {
+    let pool = context.database(SCHEMA).await?;
+    account::check_domain(&pool, &context.config.domain).await?;
+    let directory =
+        KeyTransparencyServiceClient::new(context.channel(Service::KeyTransparency).await);
+    let auth = Arc::new(Auth {
+        config: context.config.clone(),
+        opaque: OpaqueKeys::load(&context, &pool).await?,
+        session: SessionKeys::load(&context, &pool).await?,
+        publisher: Publisher::start(&context, pool.clone(), directory),
+        metrics: AuthMetrics::new(&context.metrics, pool.clone()),
+        pool,
+    });
+    let swept = auth.clone();
+    context.every("auth sweep", SWEEP_PERIOD, move || {
+        let auth = swept.clone();
+        async move {
+            login::fail_abandoned(&auth).await?;
+            throttle::sweep(&auth.pool).await?;
+            Ok(key_package::sweep(&auth.pool).await?)
+        }
+    });
+    let server = AuthServiceServer::from_arc(auth).max_decoding_message_size(MESSAGE_BYTES);
+    context.serve(Routes::new(server)).await
+}
+
+/// What every call works with.
+struct Auth {
+    config: Arc<Config>,
+    pool: PgPool,
+    opaque: OpaqueKeys,
+    session: SessionKeys,
+    publisher: Publisher,
+    metrics: AuthMetrics,
+}
+
+/// Seconds since 1970.
+fn now() -> i64 {
+    let elapsed = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    elapsed.as_secs().cast_signed()
+}

@@ -9,7 +9,7 @@ mod sources;
 mod value;
 
 pub use checks::DEV_TOKEN;
-pub use settings::{Config, SETTINGS, Setting};
+pub use settings::{Config, Gateway, SETTINGS, Setting};
 pub use sources::{Sources, flags};
 pub use value::{Addresses, ByteSize, LogFormat, Secret};
 

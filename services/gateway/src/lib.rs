@@ -1,0 +1,111 @@
+//! The gateway. It owns client connections, framing, token checks, limits and pushes, and has no
+//! tables.
+//!
+//! A `transport` moves frames, a `session` answers them whatever carried them, `limits` keeps one
+//! client from taking what the others need, and `push` tells clients what delivery has stored.
+
+mod certificate;
+mod limits;
+mod metrics;
+mod push;
+mod services;
+mod session;
+mod transport;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Context as _;
+use qpc_rpc::Service;
+use qpc_runtime::{Config, Context, Fatal, listen};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    certificate::Certificate,
+    limits::{Admission, Buffers, Rates},
+    metrics::GatewayMetrics,
+    push::Subscriptions,
+    services::Services,
+    transport::{quic, tcp},
+};
+
+const SWEEP_PERIOD: Duration = Duration::from_secs(10);
+
+pub async fn run(context: Context) -> Result<(), Fatal> {
+    let certificate = Certificate::load(&context.config)?;
+    context.watch_certificate("gateway", certificate.identity.clone());
+    let listener = listen::tcp(context.config.gateway.listen, "gateway.listen")?;
+    // With port 0, UDP takes the port that TCP was given.
+    let address = listener.local_addr().context("reading the gateway's address")?;
+    let endpoint = quic::endpoint(&context, listen::udp(address, "gateway.listen")?, &certificate)?;
+
+    let gateway = Gateway::start(&context).await;
+    tracing::info!(%address, "serving clients by QUIC and TCP");
+    context.report_ready();
+    tokio::select! {
+        () = tcp::accept(&gateway, listener, certificate.server_config()) => {}
+        () = quic::accept(&gateway, &endpoint) => {}
+        () = context.stopping() => {}
+    }
+
+    gateway.stop.cancel();
+    gateway.connections.close();
+    // The rest of the time is for telling the remaining clients, and for the other services.
+    let patience = context.config.shutdown_timeout.mul_f32(0.75);
+    tokio::select! {
+        () = gateway.connections.wait() => {}
+        () = quic::refuse(&endpoint) => {}
+        () = tokio::time::sleep(patience) => tracing::warn!("closing connections with calls in flight"),
+    }
+    quic::close(&endpoint).await;
+    Ok(())
+}
+
+/// What all connections share.
+struct Gateway {
+    config: Arc<Config>,
+    metrics: GatewayMetrics,
+    services: Services,
+    admission: Admission,
+    rates: Rates,
+    buffers: Buffers,
+    subscriptions: Subscriptions,
+    connections: TaskTracker,
+    stop: CancellationToken,
+}
+
+impl Gateway {
+    async fn start(context: &Context) -> Arc<Self> {
+        let (settings, metrics) = (&context.config.gateway, GatewayMetrics::new(context));
+        let delivery = context.channel(Service::Delivery).await;
+        let subscriptions = Subscriptions::default();
+        context.spawn(push::follow_replicas(
+            delivery.replicas(),
+            subscriptions.clone(),
+            context.config.internal.timeout,
+            metrics.follow_streams.clone(),
+        ));
+        let gateway = Arc::new(Self {
+            config: context.config.clone(),
+            services: Services::new(context, delivery).await,
+            admission: Admission::new(settings, &metrics.limits),
+            rates: Rates::new(settings, &metrics.limits),
+            buffers: Buffers::new(settings.buffer_size.0, &metrics.limits),
+            subscriptions,
+            metrics,
+            connections: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        });
+        let swept = gateway.clone();
+        context.every("rate limit sweep", SWEEP_PERIOD, move || {
+            swept.rates.forget_quiet_sources();
+            swept.admission.forget_quiet_sources();
+            async { Ok(()) }
+        });
+        gateway
+    }
+}
+
+/// No critical section here leaves its data unusable, so a panic in one need not spread.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,87 @@
+//! What each method does: the gateway answers a few itself, and passes the rest to a service.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use qpc_rpc::on_behalf_of;
+use qpc_wire::{Call, Method, WireError, frame, pb};
+
+use super::Session;
+use crate::{
+    limits::{check_fields, undecodable},
+    services::outcome,
+};
+
+impl Session {
+    /// Returns the frame of the response.
+    pub(super) async fn dispatch(
+        self: &Arc<Self>,
+        id: u32,
+        method: Method,
+        body: Bytes,
+    ) -> Result<Bytes, WireError> {
+        let (config, services) = (&self.gateway.config, &self.gateway.services);
+        check_fields(method, &body, config.limits.channel_devices)?;
+
+        macro_rules! forward {
+            ($service:ident.$call:ident) => {{
+                let request = on_behalf_of(&self.caller(), decode(body)?);
+                frame::response(id, &outcome(services.$service().$call(request).await)?)
+            }};
+        }
+
+        Ok(match method {
+            Method::Hello => frame::response(id, &self.hello()),
+            Method::Ping => frame::response(id, &pb::PingResponse {}),
+            Method::Health => {
+                services.check_ready().await?;
+                frame::response(id, &pb::HealthResponse {})
+            }
+            Method::Authenticate => {
+                self.authenticate(decode::<pb::AuthenticateRequest>(body)?.token).await?;
+                frame::response(id, &pb::AuthenticateResponse {})
+            }
+            Method::Subscribe => {
+                self.subscribe().await?;
+                frame::response(id, &pb::SubscribeResponse {})
+            }
+
+            Method::StartRegistration => forward!(auth.start_registration),
+            Method::FinishRegistration => forward!(auth.finish_registration),
+            Method::StartLogin => forward!(auth.start_login),
+            Method::FinishLogin => forward!(auth.finish_login),
+            Method::AddDevice => forward!(auth.add_device),
+            Method::IssueToken => forward!(auth.issue_token),
+            Method::UploadKeyPackages => forward!(auth.upload_key_packages),
+            Method::CountKeyPackages => forward!(auth.count_key_packages),
+            Method::ClaimKeyPackages => forward!(auth.claim_key_packages),
+
+            // Sealed sender: delivery must learn nothing of the connection that a message came by.
+            Method::Append => {
+                let request = decode::<pb::AppendRequest>(body)?;
+                frame::response(id, &outcome(services.delivery().append(request).await)?)
+            }
+            Method::Commit => forward!(delivery.commit),
+            Method::Fetch => forward!(delivery.fetch),
+            Method::SaveCursors => forward!(delivery.save_cursors),
+            Method::ListLogs => forward!(delivery.list_logs),
+            Method::GetWelcome => forward!(delivery.get_welcome),
+            Method::GetGroupInfo => forward!(delivery.get_group_info),
+
+            Method::Lookup => forward!(directory.lookup),
+        })
+    }
+
+    fn hello(&self) -> pb::HelloResponse {
+        let config = &self.gateway.config;
+        pb::HelloResponse {
+            domain: config.domain.to_string(),
+            nonce: Bytes::copy_from_slice(&self.nonce),
+            limits: Some(config.wire_limits()),
+        }
+    }
+}
+
+fn decode<C: Call>(body: Bytes) -> Result<C, WireError> {
+    C::decode(body).map_err(|_| undecodable(C::METHOD))
+}

@@ -1,0 +1,243 @@
+//! One client connection, whatever carries its frames.
+//!
+//! For each call a transport takes a [`Session::turn`], then runs [`Session::receive`] and
+//! [`Session::answer`]. It sends what [`Session::pushes`] yields, and winds up at
+//! [`Session::closing`].
+
+mod calls;
+mod login;
+
+use std::{
+    io,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use prometheus::IntGauge;
+use qpc_wire::{
+    Access, ErrorCode, Method, WireError,
+    frame::{self, FrameError, RequestHeader},
+    limits::SMALL_REQUEST_BYTES,
+};
+use tokio::{
+    io::AsyncRead,
+    sync::{OwnedSemaphorePermit, Semaphore},
+};
+use tokio_util::sync::CancellationToken;
+use tracing::{Instrument, field};
+
+use crate::{
+    Gateway,
+    limits::{CALLS_IN_FLIGHT, ConnectionRates, Pace, Reservation, Share, Source, Ticket},
+    metrics::Counted,
+    push::PushQueue,
+};
+
+/// Calls with responses of any size that one connection has at the services. A response can be
+/// charged to the buffers only once it has arrived.
+const READS_IN_FLIGHT: usize = 8;
+
+/// How long a refused connection has to make the call that tells it so.
+const REFUSED_LIFETIME: Duration = Duration::from_secs(5);
+
+pub(crate) struct Session {
+    pub(crate) pushes: Arc<PushQueue>,
+    pub(crate) pace: Pace,
+    gateway: Arc<Gateway>,
+    ticket: Ticket,
+    source: Source,
+    nonce: [u8; 32],
+    rates: ConnectionRates,
+    buffers: Arc<Share>,
+    calls: Arc<Semaphore>,
+    reads: Semaphore,
+    login: Mutex<login::State>,
+    /// Held while listing logs, so that an older list never replaces a newer one.
+    listing: tokio::sync::Mutex<()>,
+    closing: CancellationToken,
+    _open: Option<Counted>,
+}
+
+/// A place among the calls in flight, held until the response is sent.
+pub(crate) type Turn = OwnedSemaphorePermit;
+
+pub(crate) struct Request {
+    id: u32,
+    method: Method,
+    body: Bytes,
+    room: Reservation,
+}
+
+pub(crate) struct Reply {
+    pub(crate) frame: Bytes,
+    _room: Reservation,
+}
+
+/// The answer to a request that was not read whole.
+pub(crate) struct Refusal {
+    pub(crate) reply: Reply,
+    /// The bytes to discard before the next frame. `None` if the stream is not worth following.
+    pub(crate) skip: Option<u32>,
+}
+
+impl Session {
+    /// `open` is the transport's gauge of connections.
+    pub(crate) fn new(
+        gateway: &Arc<Gateway>,
+        source: Source,
+        ticket: Ticket,
+        open: &IntGauge,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            pushes: Arc::new(PushQueue::new(gateway.metrics.pushes.clone())),
+            pace: Pace::new(gateway.config.gateway.idle_timeout),
+            gateway: gateway.clone(),
+            source,
+            nonce: rand::random(),
+            rates: gateway.rates.connection(source),
+            buffers: gateway.buffers.share(source),
+            calls: Arc::new(Semaphore::new(CALLS_IN_FLIGHT as usize)),
+            reads: Semaphore::new(READS_IN_FLIGHT),
+            login: Mutex::default(),
+            listing: tokio::sync::Mutex::default(),
+            closing: gateway.stop.child_token(),
+            _open: matches!(ticket, Ticket::Admitted { .. }).then(|| Counted::new(open)),
+            ticket,
+        })
+    }
+
+    pub(crate) async fn turn(&self) -> Turn {
+        self.calls.clone().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    pub(crate) fn has_calls(&self) -> bool {
+        self.calls.available_permits() < CALLS_IN_FLIGHT as usize
+    }
+
+    pub(crate) async fn calls_ended(&self) {
+        drop(self.calls.acquire_many(CALLS_IN_FLIGHT).await);
+    }
+
+    /// Ends, with the reason, when the connection should take no more calls.
+    pub(crate) async fn closing(&self) -> WireError {
+        if let Ticket::Refused { error, .. } = &self.ticket {
+            let _ = tokio::time::timeout(REFUSED_LIFETIME, self.closing.cancelled()).await;
+            return error.clone();
+        }
+        self.closing.cancelled().await;
+        stopping()
+    }
+
+    /// Reads the body that `header` announces, unless the header is enough to refuse it.
+    pub(crate) async fn receive(
+        &self,
+        header: RequestHeader,
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> Result<Request, Refusal> {
+        let RequestHeader { method: number, id, length } = header;
+        let (method, size) = (Method::from_id(number), length as usize);
+        let limit = method.map_or(SMALL_REQUEST_BYTES, |method| {
+            self.gateway.config.wire_limits().request_bytes(method)
+        });
+        let (method, room) = self.admit(number, size, limit).map_err(|error| Refusal {
+            reply: self.error_reply(id, method, &error),
+            skip: (size <= limit).then_some(length),
+        })?;
+        match frame::read_body(&mut self.pace.keep(stream), length, limit).await {
+            Ok(body) => Ok(Request { id, method, body, room }),
+            Err(error) => Err(Refusal {
+                reply: self.error_reply(id, Some(method), &unfinished(&error)),
+                skip: None,
+            }),
+        }
+    }
+
+    /// The answer to a header that never came whole. It has the request id 0.
+    pub(crate) fn broken_header(&self, error: &FrameError) -> Reply {
+        self.error_reply(0, None, &unfinished(error))
+    }
+
+    pub(crate) async fn answer(self: &Arc<Self>, request: Request) -> Reply {
+        let Request { id, method, body, room } = request;
+        let span = tracing::info_span!(
+            parent: None,
+            "call",
+            otel.name = method.name(),
+            otel.kind = "server",
+            qpc.service = "gateway",
+            qpc.status = field::Empty
+        );
+        let started = Instant::now();
+        let _reading =
+            if may_answer_at_length(method) { self.reads.acquire().await.ok() } else { None };
+        let outcome = self.dispatch(id, method, body).instrument(span.clone()).await;
+        drop(room);
+        let outcome = outcome
+            .and_then(|frame| Ok(Reply { _room: self.buffers.reserve(frame.len())?, frame }));
+        span.record(
+            "qpc.status",
+            outcome.as_ref().map_or_else(WireError::status, |_| frame::STATUS_OK),
+        );
+        let metrics = &self.gateway.metrics;
+        metrics
+            .call_seconds
+            .with_label_values(&[method.name()])
+            .observe(started.elapsed().as_secs_f64());
+        outcome
+            .inspect(|_| metrics.count_call(Some(method), None))
+            .unwrap_or_else(|error| self.error_reply(id, Some(method), &error))
+    }
+
+    fn admit(
+        &self,
+        number: u16,
+        size: usize,
+        limit: usize,
+    ) -> Result<(Method, Reservation), WireError> {
+        if let Ticket::Refused { error, .. } = &self.ticket {
+            self.closing.cancel();
+            return Err(error.clone());
+        }
+        let method = Method::from_id(number).ok_or_else(|| {
+            WireError::new(ErrorCode::UnknownMethod, format!("this server has no method {number}"))
+        })?;
+        if size > limit {
+            return Err(WireError::too_large(
+                &format!("the {} request", method.name()),
+                size,
+                limit,
+            ));
+        }
+        self.gateway.rates.check(&self.rates, method)?;
+        if method.access() == Access::Device {
+            self.require_login()?;
+        }
+        Ok((method, self.buffers.reserve(size)?))
+    }
+
+    fn error_reply(&self, id: u32, method: Option<Method>, error: &WireError) -> Reply {
+        self.gateway.metrics.count_call(method, Some(error));
+        Reply { frame: frame::error_response(id, error), _room: Reservation::default() }
+    }
+}
+
+pub(crate) fn stopping() -> WireError {
+    WireError::new(ErrorCode::Unavailable, "this gateway is stopping; connect again")
+}
+
+fn may_answer_at_length(method: Method) -> bool {
+    use Method::{ClaimKeyPackages, Fetch, GetGroupInfo, GetWelcome, ListLogs};
+    matches!(method, ClaimKeyPackages | Fetch | GetGroupInfo | GetWelcome | ListLogs)
+}
+
+fn unfinished(error: &FrameError) -> WireError {
+    match error {
+        // The request itself may be sound, and worth sending again on a better link.
+        FrameError::Io(error) if error.kind() == io::ErrorKind::TimedOut => WireError::new(
+            ErrorCode::Unavailable,
+            "the request stalled or arrived too slowly; send it again",
+        ),
+        _ => WireError::bad_request("the frame is cut short"),
+    }
+}

@@ -13,6 +13,7 @@ use qpc_runtime::{Config, Fatal};
 use qpc_tls::ReloadingIdentity;
 use rustls::ServerConfig;
 
+#[derive(Clone)]
 pub(crate) struct Certificate {
     pub(crate) identity: Arc<ReloadingIdentity>,
     pub(crate) key_file: PathBuf,

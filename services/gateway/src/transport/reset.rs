@@ -23,7 +23,7 @@ use zeroize::Zeroizing;
 
 use crate::{certificate::Certificate, lock};
 
-const RELOAD_PERIOD: Duration = Duration::from_secs(5);
+const RELOAD_PERIOD: Duration = Duration::from_secs(1);
 const CONNECTION_ID_BYTES: usize = 8;
 
 pub(super) fn endpoint_config(
@@ -31,21 +31,28 @@ pub(super) fn endpoint_config(
     certificate: &Certificate,
 ) -> anyhow::Result<EndpointConfig> {
     let key = Arc::new(ResetKey(Mutex::new(derive(&certificate.key_file)?)));
-    // Replicas that started before and after a rotation must come to agree.
-    let (current, file) = (key.clone(), certificate.key_file.clone());
-    context.every("stateless reset key", RELOAD_PERIOD, move || {
-        let (current, file) = (current.clone(), file.clone());
-        async move {
-            let fresh = tokio::task::spawn_blocking(move || derive(&file)).await;
-            *lock(&current.0) = fresh.map_err(anyhow::Error::from)??;
-            Ok(())
-        }
-    });
+    context.spawn(follow_rotations(key.clone(), certificate.clone()));
     let mut config = EndpointConfig::new(key);
     // The default of 50 resets a second would take minutes to reach a restarted replica's clients.
     // A reset is smaller than the packet that it answers, so it amplifies nothing.
     config.min_reset_interval(Duration::ZERO).cid_generator(|| Box::new(RandomIds));
     Ok(config)
+}
+
+/// Replicas that started before and after a rotation must come to agree. The file counts only once
+/// its certificate is served: a damaged one may hold nothing secret.
+async fn follow_rotations(key: Arc<ResetKey>, certificate: Certificate) {
+    let mut derived_for = certificate.identity.current();
+    loop {
+        tokio::time::sleep(RELOAD_PERIOD).await;
+        let (served, file) = (certificate.identity.current(), certificate.key_file.clone());
+        if !Arc::ptr_eq(&served.0, &derived_for.0)
+            && let Ok(Ok(fresh)) = tokio::task::spawn_blocking(move || derive(&file)).await
+        {
+            *lock(&key.0) = fresh;
+            derived_for = served;
+        }
+    }
 }
 
 fn derive(key_file: &Path) -> anyhow::Result<Hmac<Sha256>> {

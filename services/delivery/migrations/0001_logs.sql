@@ -23,9 +23,12 @@ CREATE TABLE delivery.entries (
     stored_at timestamptz NOT NULL DEFAULT now(),
     kind      smallint NOT NULL, -- EntryKind: 1 message, 2 commit, 3 invitation
     body      bytea NOT NULL,
+    -- Of a commit only: its Welcome, and the position of the commit before it.
     welcome   bytea,
+    follows   bigint,
     PRIMARY KEY (log, position)
 );
+CREATE UNIQUE INDEX ON delivery.entries (log, follows) WHERE follows IS NOT NULL;
 -- Ciphertext does not compress.
 ALTER TABLE delivery.entries ALTER body SET STORAGE EXTERNAL, ALTER welcome SET STORAGE EXTERNAL;
 

@@ -32,14 +32,42 @@ struct LockedChannel {
 }
 
 impl Committer {
+    /// The commit's position. Sending a stored commit again gives the same answer, which is how a
+    /// client that lost the first answer learns where it stands.
     pub(crate) async fn commit(
         mut self,
         caller: CallerDevice,
         request: pb::CommitRequest,
     ) -> Result<u64, Fault> {
+        let refusal = match self.commit_once(&caller, &request).await {
+            Err(Fault::Refused(refusal))
+                if matches!(
+                    refusal.code(),
+                    ErrorCode::Stale | ErrorCode::ChannelExists | ErrorCode::ChannelAccessDenied
+                ) =>
+            {
+                refusal
+            }
+            outcome => return outcome,
+        };
+        let stored = sqlx::query_scalar!(
+            "SELECT position FROM delivery.logs JOIN delivery.entries ON entries.log = logs.id
+             WHERE logs.kind = 1 AND name = $1 AND follows = $2 AND body = $3",
+            &request.channel[..],
+            log::column(request.after_commit),
+            &request.commit[..],
+        );
+        Ok(stored.fetch_optional(&self.pool).await?.ok_or(refusal)?.unsigned_abs())
+    }
+
+    async fn commit_once(
+        &mut self,
+        caller: &CallerDevice,
+        request: &pb::CommitRequest,
+    ) -> Result<u64, Fault> {
         let channel = ChannelId::parse(&request.channel)?;
         let roster = Roster::parse(&request.roster, &self.config)?;
-        let invited = check_parts(&request, &roster)?;
+        let invited = check_parts(request, &roster)?;
         // Asked before any lock is taken.
         let addresses = roster.accounts.keys().cloned().collect();
         let known = self
@@ -52,7 +80,7 @@ impl Committer {
         let mut transaction = self.pool.begin().await?;
         let locked = match &request.create {
             Some(new) => {
-                LockedChannel::create(&mut transaction, channel, new, &caller, &roster).await?
+                LockedChannel::create(&mut transaction, channel, new, caller, &roster).await?
             }
             None => {
                 LockedChannel::open(
@@ -66,13 +94,13 @@ impl Committer {
             }
         };
         roster.check_known(&locked.roster, &known)?;
-        let position = locked.store(&mut transaction, &request).await?;
+        let position = locked.store(&mut transaction, request).await?;
         let removed = roster
             .save(&mut transaction, locked.log, position, &locked.roster, &self.config)
             .await?;
         let position = position.unsigned_abs();
         let invitation =
-            pb::Invitation { channel: request.channel, position }.encode_to_vec().into();
+            pb::Invitation { channel: channel.into(), position }.encode_to_vec().into();
         let invitations = inbox::invite(
             &mut transaction,
             &invited,
@@ -84,8 +112,11 @@ impl Committer {
         let outcome = transaction.commit().await;
         // After an error the commit may be stored all the same, so readers are sent to look.
         let if_stored = |entry| Vec::from_iter(outcome.is_ok().then_some(entry));
-        let entry =
-            pb::Entry { position, kind: pb::EntryKind::Commit.into(), body: request.commit };
+        let entry = pb::Entry {
+            position,
+            kind: pb::EntryKind::Commit.into(),
+            body: request.commit.clone(),
+        };
         self.followers.announce(
             Log::Channel(channel),
             if_stored(entry),
@@ -93,6 +124,10 @@ impl Committer {
         );
         for (device, entry) in invitations {
             self.followers.announce(Log::Inbox(device), if_stored(entry), &[]);
+        }
+        // A device that adds itself gets no invitation, but its other connections must hear of it.
+        if !locked.roster.devices.contains(&caller.id) {
+            self.followers.announce(Log::Inbox(caller.id), Vec::new(), &[]);
         }
         outcome?;
         self.metrics.enqueued.inc();
@@ -202,13 +237,15 @@ impl LockedChannel {
              ), published AS (
                  UPDATE delivery.channels SET group_info = $4 WHERE log = $1
              )
-             INSERT INTO delivery.entries (log, position, kind, body, welcome) VALUES ($1, $2, 2, $5, nullif($6::bytea, ''))",
+             INSERT INTO delivery.entries (log, position, kind, body, welcome, follows)
+             VALUES ($1, $2, 2, $5, nullif($6::bytea, ''), $7)",
             self.log,
             position,
             &request.capability_hash[..],
             &request.group_info[..],
             &request.commit[..],
             &request.welcome[..],
+            log::column(request.after_commit),
         )
         .execute(connection)
         .await?;

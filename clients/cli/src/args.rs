@@ -1,0 +1,131 @@
+//! The commands and their options.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Parser, Subcommand, ValueEnum, builder::FalseyValueParser};
+
+const AFTER_HELP: &str = "\
+The password comes from --password-file, QPC_PASSWORD or a prompt.
+
+Exit codes: 0 done, 1 failed, 2 bad usage, 3 not authenticated, 4 server unreachable,
+5 a proof, signature or certificate failed.";
+
+/// End-to-end encrypted messages from the command line
+#[derive(Parser)]
+#[command(name = "qpc", version, propagate_version = true, after_help = AFTER_HELP)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) options: Options,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub(crate) struct Options {
+    /// The folder of this device [default: qpc in the user's data folder]
+    #[arg(long, global = true, env = "QPC_HOME", value_name = "DIR")]
+    pub(crate) home: Option<PathBuf>,
+    /// The server. A home remembers it, with its name and certificate
+    #[arg(long, global = true, env = "QPC_SERVER", value_name = "HOST:PORT")]
+    pub(crate) server: Option<String>,
+    /// The name in the server's certificate [default: its host]
+    #[arg(long, global = true, env = "QPC_SERVER_NAME", value_name = "NAME")]
+    pub(crate) server_name: Option<String>,
+    /// A CA, or the server's own certificate as a pin [default: the system's roots]
+    #[arg(long, global = true, env = "QPC_CA_CERT", value_name = "FILE")]
+    pub(crate) ca_cert: Option<PathBuf>,
+    /// The token that signing up requires
+    #[arg(
+        long,
+        global = true,
+        env = "QPC_AUTH_TOKEN",
+        value_name = "TOKEN",
+        hide_env_values = true
+    )]
+    pub(crate) auth_token: Option<String>,
+    /// auto tries QUIC, then TCP
+    #[arg(
+        long,
+        global = true,
+        env = "QPC_TRANSPORT",
+        value_enum,
+        default_value_t,
+        ignore_case = true
+    )]
+    pub(crate) transport: Transport,
+    /// Accept any certificate, which lets anyone on the path pose as the server
+    #[arg(long, global = true, env = "QPC_DANGER_ACCEPT_INVALID_CERTS", value_parser = clap::builder::BoolishValueParser::new())]
+    pub(crate) danger_accept_invalid_certs: bool,
+    /// A file that holds the password
+    #[arg(long, global = true, env = "QPC_PASSWORD_FILE", value_name = "FILE")]
+    pub(crate) password_file: Option<PathBuf>,
+    /// Neither read nor save the home's key in the OS keyring
+    #[arg(long, global = true, env = "QPC_NO_KEYRING", value_parser = FalseyValueParser::new())]
+    pub(crate) no_keyring: bool,
+    /// Print one JSON object per line
+    #[arg(long, global = true, env = "QPC_JSON", value_parser = FalseyValueParser::new())]
+    pub(crate) json: bool,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub(crate) enum Transport {
+    #[default]
+    Auto,
+    Quic,
+    Tcp,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Create an account, with this home as its first device
+    #[command(visible_alias = "register-user")]
+    Register { name: String },
+    /// Sign in; a new home becomes one more device of the account
+    Login { name: String },
+    /// Show this home's address, device and key fingerprint
+    Whoami,
+    /// Check that every service of the server is ready
+    Health,
+    /// Check that the server answers
+    Ping,
+    /// Look an account up in the key directory, and check the proof
+    CheckKey { name: String },
+    /// Refill this device's KeyPackages now
+    RefreshKeypackage,
+    /// Send a message. Exit code 0 means that the server has stored it
+    Send {
+        /// user or user@domain
+        name: String,
+        /// The message, or - to send standard input as one message
+        #[arg(required_unless_present = "lines", allow_hyphen_values = true)]
+        text: Option<String>,
+        /// Send each line of standard input that is not empty
+        #[arg(long, conflicts_with = "text")]
+        lines: bool,
+    },
+    /// Print what is new
+    Recv {
+        /// Wait this long while there is nothing
+        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        wait: Option<Duration>,
+        /// Go on printing messages as they come
+        #[arg(long)]
+        follow: bool,
+    },
+    /// Print a whole conversation, in order
+    History { name: String },
+    /// Chat in a line-based shell
+    Repl {
+        /// Whom to write to at first
+        name: Option<String>,
+    },
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    const YEAR: f64 = 365.0 * 86_400.0;
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=YEAR).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected seconds, from 0 up to a year")
+}

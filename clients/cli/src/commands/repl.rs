@@ -1,0 +1,178 @@
+//! `repl`: a line-based shell. Messages appear as they come, above the line being typed.
+
+use std::{
+    cell::RefCell,
+    io::{self, IsTerminal},
+};
+
+use qpc_sdk::Client;
+use rustyline::{DefaultEditor, ExternalPrinter, error::ReadlineError};
+use tokio::sync::mpsc;
+
+use super::{history, recv};
+use crate::{
+    failure::{Failure, Result},
+    output::{self, Item, Output},
+};
+
+const HELP: &str = "\
+/to NAME          write to NAME from now on
+/send NAME TEXT   send one message to NAME
+/history [NAME]   show a conversation
+/key [NAME]       look an account up, and check the proof
+/whoami           show this account and device
+/quit             leave, as does Ctrl-D
+Any other line is sent. Start it with // to send a leading /.
+";
+
+pub(super) async fn run(client: &Client, out: Output, peer: Option<String>) -> Result {
+    let interactive = io::stdin().is_terminal();
+    let mut editor = DefaultEditor::new().map_err(terminal_failure)?;
+    let printer = RefCell::new(editor.create_external_printer().ok().filter(|_| interactive));
+    let print = |text: String| match &mut *printer.borrow_mut() {
+        Some(printer) => printer.print(text).map_err(terminal_failure),
+        None => output::write_out(text.as_bytes()),
+    };
+    if interactive {
+        output::write_out(
+            format!("You are {}. /help lists the commands.\n", client.address()).as_bytes(),
+        )?;
+    }
+    let mut shell = Shell { client, out, peer: None, interactive };
+    if let Some(peer) = peer {
+        shell.obey(&format!("/to {peer}")).await?;
+    }
+
+    let (prompts, mut lines) = read_lines(editor);
+    let (mut listener, watcher) = (client.listen(), client.listen());
+    let mut outages = std::pin::pin!(recv::report_outages(&watcher, |text| {
+        // The printer keeps the line being typed whole; a pipe gets warnings on standard error.
+        if interactive {
+            drop(print(output::complaint("warning", text)))
+        } else {
+            output::complain("warning", text)
+        }
+    }));
+    // A script learns from the exit code that one of its lines failed.
+    let mut failed = None;
+    let _ = prompts.send(shell.prompt()).await;
+    loop {
+        tokio::select! {
+            unread = listener.next() => recv::show(client, out, unread?, print).await?,
+            () = &mut outages => {}
+            line = lines.recv() => {
+                let Some(line) = line.transpose()?.filter(|line| !["/quit", "/exit"].contains(&line.trim())) else { break };
+                if let Err(failure) = shell.obey(&line).await {
+                    output::complain("error", &failure);
+                    failed = Some(failure);
+                }
+                let _ = prompts.send(shell.prompt()).await;
+            }
+        }
+    }
+    if interactive {
+        return Ok(());
+    }
+    let caught_up = listener.connected().await;
+    recv::drain(client, out).await?;
+    failed.map_or_else(
+        || Ok(caught_up?),
+        |failure| Err(failure.note("this was the last line that failed")),
+    )
+}
+
+struct Shell<'a> {
+    client: &'a Client,
+    out: Output,
+    peer: Option<String>,
+    interactive: bool,
+}
+
+impl Shell<'_> {
+    async fn obey(&mut self, line: &str) -> Result {
+        let Some(command) = line.strip_prefix('/').filter(|rest| !rest.starts_with('/')) else {
+            let text = line.strip_prefix('/').unwrap_or(line);
+            return if text.trim().is_empty() {
+                Ok(())
+            } else {
+                self.send(self.named("")?, text).await
+            };
+        };
+        let (client, out) = (self.client, self.out);
+        match first_word(command) {
+            ("help", _) => output::write_out(HELP.as_bytes()),
+            ("whoami", _) => out.print(Item::identity(client, &client.account().await?)),
+            ("key", name) => out.print(Item::proved(&client.check_key(self.named(name)?).await?)),
+            ("history", name) => history(client, out, self.named(name)?).await,
+            ("send", rest) => match first_word(rest) {
+                (_, "") => Err(Failure::usage("/send takes a name and a message")),
+                (name, text) => self.send(name, text).await,
+            },
+            ("to", "") => Err(Failure::usage("/to takes a name")),
+            ("to", name) => {
+                // After a mistyped name, the next line must not go to the person before.
+                self.peer = None;
+                self.peer = Some(match client.check_key(name).await {
+                    Err(error) if error.kind() == qpc_sdk::ErrorKind::Unreachable => {
+                        name.trim().to_owned()
+                    }
+                    outcome => outcome?.address.to_string(),
+                });
+                Ok(())
+            }
+            (unknown, _) => {
+                Err(Failure::usage(format!("there is no command /{unknown}; /help lists them")))
+            }
+        }
+    }
+
+    async fn send(&self, name: &str, text: &str) -> Result {
+        let id = self.client.send(name, text).await?;
+        if self.interactive { Ok(()) } else { self.out.print(Item::sent(id)) }
+    }
+
+    fn named<'a>(&'a self, name: &'a str) -> Result<&'a str> {
+        let name = Some(name).filter(|name| !name.is_empty()).or(self.peer.as_deref());
+        name.ok_or_else(|| Failure::usage("nobody is chosen yet; type /to NAME"))
+    }
+
+    fn prompt(&self) -> String {
+        if self.interactive {
+            format!("{}> ", self.peer.as_deref().unwrap_or("qpc"))
+        } else {
+            String::new()
+        }
+    }
+}
+
+/// Reads one line for each prompt, on a thread of its own, until the input ends.
+fn read_lines(mut editor: DefaultEditor) -> (mpsc::Sender<String>, mpsc::Receiver<Result<String>>) {
+    let ((prompts, mut next_prompt), (sender, lines)) =
+        (mpsc::channel::<String>(1), mpsc::channel(1));
+    std::thread::spawn(move || {
+        while let Some(prompt) = next_prompt.blocking_recv() {
+            let line = match editor.readline(&prompt) {
+                Err(ReadlineError::Eof) => return,
+                Err(ReadlineError::Interrupted) => Ok(String::new()),
+                // Kept in memory only: a history file would hold messages in the clear.
+                line => line
+                    .inspect(|line| drop(editor.add_history_entry(line)))
+                    .map_err(terminal_failure),
+            };
+            if sender.blocking_send(line).is_err() {
+                return;
+            }
+        }
+    });
+    (prompts, lines)
+}
+
+fn first_word(text: &str) -> (&str, &str) {
+    text.trim_start()
+        .split_once(char::is_whitespace)
+        .map_or((text.trim(), ""), |(word, rest)| (word, rest.trim_start()))
+}
+
+fn terminal_failure(error: ReadlineError) -> Failure {
+    Failure::Io("use the terminal", io::Error::other(error))
+}

@@ -1,0 +1,199 @@
+//! `send`: one message, or one for each line of standard input.
+
+use std::{
+    io::{self, BufRead, Read},
+    time::{Duration, Instant},
+};
+
+use qpc_sdk::{Client, Error, MessageId};
+use tokio::sync::mpsc;
+
+use crate::{
+    failure::{Failure, Result},
+    output::{self, Item, Output},
+};
+
+/// No server takes a longer message, so reading stops here.
+const MAX_TEXT_BYTES: u64 = 64 << 20;
+
+/// Lines that are ready are sent together, up to this many or this size.
+const BATCH_LINES: usize = 512;
+const BATCH_BYTES: usize = 1 << 20;
+
+/// After a failure, lines go straight to the outbox for this long.
+const OFFLINE_PAUSE: Duration = Duration::from_secs(3);
+
+/// The message that TEXT stands for; `None` means standard input.
+pub(super) fn text_argument(text: String) -> Result<Option<String>> {
+    let like_an_option = text.strip_prefix("--").is_some_and(|rest| {
+        rest.starts_with(char::is_alphabetic) && !rest.contains(char::is_whitespace)
+    });
+    if like_an_option && !std::env::args_os().any(|argument| argument == "--") {
+        return Err(Failure::usage(format!(
+            "there is no option {text}; to send it as a message, put -- before it"
+        )));
+    }
+    Ok((text != "-").then_some(text))
+}
+
+pub(super) async fn one(client: &Client, out: Output, name: &str, text: Option<String>) -> Result {
+    let text = text.map_or_else(
+        || {
+            read_text(&mut io::stdin().lock(), |input, bytes| input.read_to_end(bytes))
+                .map(Option::unwrap_or_default)
+        },
+        Ok,
+    )?;
+    let outcome = client.send_all(name, vec![text]).await;
+    print_ids(out, &outcome)?;
+    Ok(outcome.map(drop)?)
+}
+
+pub(super) async fn lines(client: &Client, out: Output, name: &str) -> Result {
+    let mut batches = read_batches();
+    let mut sender = LineSender { client, out, name, offline: None };
+    while let Some(batch) = batches.recv().await {
+        sender.send(batch?).await?;
+    }
+    match sender.offline {
+        // The input may have outlasted the outage.
+        Some((since, _))
+            if since.elapsed() > OFFLINE_PAUSE
+                && client.sync().await.is_ok()
+                && client.outbox_len().await? == 0 =>
+        {
+            Ok(())
+        }
+        Some((_, error)) => Err(error.into()),
+        None => Ok(()),
+    }
+}
+
+/// Lines that are not empty, with their numbers.
+type Batch = Vec<(usize, String)>;
+
+struct LineSender<'a> {
+    client: &'a Client,
+    out: Output,
+    name: &'a str,
+    /// Set while lines wait in the outbox.
+    offline: Option<(Instant, Error)>,
+}
+
+impl LineSender<'_> {
+    async fn send(&mut self, mut batch: Batch) -> Result {
+        let Err(error) = self.try_send(&batch).await? else { return Ok(()) };
+        // A batch is refused whole, but the lines before the one at fault should still go.
+        let at_fault = match &error {
+            Error::TooLarge { limit, .. } => {
+                batch.iter().position(|(_, line)| line.len() as u64 > *limit).unwrap_or_default()
+            }
+            _ => 0,
+        };
+        let stopped = |batch: &[(usize, String)], error: Error| {
+            Failure::from(error).note(format!(
+                "line {} and those after it were not sent",
+                batch.first().map_or(1, |(number, _)| *number)
+            ))
+        };
+        let rest = batch.split_off(at_fault);
+        self.try_send(&batch).await?.map_err(|error| stopped(&batch, error))?;
+        Err(stopped(&rest, error))
+    }
+
+    /// The inner error is one after which the lines are neither sent nor queued.
+    async fn try_send(&mut self, batch: &Batch) -> Result<std::result::Result<(), Error>> {
+        let texts = batch.iter().map(|(_, line)| line.clone()).collect();
+        if batch.is_empty()
+            || self.offline.as_ref().is_some_and(|(since, _)| since.elapsed() < OFFLINE_PAUSE)
+        {
+            return match self.client.queue_all(self.name, texts).await {
+                Ok(ids) => print_each(self.out, &ids, Item::queued).map(Ok),
+                Err(error) => Ok(Err(error)),
+            };
+        }
+        let outcome = self.client.send_all(self.name, texts).await;
+        print_ids(self.out, &outcome)?;
+        self.offline = match outcome {
+            Ok(_) => None,
+            Err(error @ Error::Queued { .. }) => Some((Instant::now(), error)),
+            Err(error) => return Ok(Err(error)),
+        };
+        Ok(Ok(()))
+    }
+}
+
+fn print_ids(out: Output, outcome: &std::result::Result<Vec<MessageId>, Error>) -> Result {
+    match outcome {
+        Ok(ids) => print_each(out, ids, Item::sent),
+        Err(Error::Queued { ids, .. }) => print_each(out, ids, Item::queued),
+        Err(_) => Ok(()),
+    }
+}
+
+fn print_each(out: Output, ids: &[MessageId], item: fn(MessageId) -> Item) -> Result {
+    output::write_out(ids.iter().map(|&id| out.render(item(id))).collect::<String>().as_bytes())
+}
+
+/// Reads ahead on a thread of its own. A line is never held back to wait for the next.
+fn read_batches() -> mpsc::Receiver<Result<Batch>> {
+    let (sender, batches) = mpsc::channel(1);
+    std::thread::spawn(move || {
+        let mut input = io::BufReader::with_capacity(BATCH_BYTES, io::stdin());
+        let mut batch = Batch::new();
+        for number in 1.. {
+            let line = read_text(&mut input, |input, bytes| input.read_until(b'\n', bytes));
+            if let Ok(Some(line)) = &line {
+                let line = line.strip_prefix('\u{feff}').filter(|_| number == 1).unwrap_or(line);
+                batch.extend((!line.is_empty()).then(|| (number, line.to_owned())));
+            }
+            let goes_on = matches!(line, Ok(Some(_)));
+            let more_is_ready =
+                goes_on && batch.len() < BATCH_LINES && input.buffer().contains(&b'\n');
+            if !more_is_ready
+                && !batch.is_empty()
+                && sender.blocking_send(Ok(std::mem::take(&mut batch))).is_err()
+            {
+                return;
+            }
+            if let Err(failure) = line {
+                let _ = sender.blocking_send(Err(
+                    failure.note(format!("line {number} and those after it were not sent"))
+                ));
+            }
+            if !goes_on {
+                return;
+            }
+        }
+    });
+    batches
+}
+
+/// What `read` takes from `input`, less one final line end. `None` at the end of the input.
+fn read_text(
+    input: &mut dyn BufRead,
+    read: impl FnOnce(&mut dyn BufRead, &mut Vec<u8>) -> io::Result<usize>,
+) -> Result<Option<String>> {
+    let mut bytes = Vec::new();
+    let limit = MAX_TEXT_BYTES + "\r\n".len() as u64;
+    match read(&mut input.take(limit + 1), &mut bytes)
+        .map_err(|error| Failure::Io("read standard input", error))? as u64
+    {
+        0 => return Ok(None),
+        size if size > limit => {
+            return Err(Failure::Io(
+                "send the input",
+                io::Error::other(
+                    "it is over 64 MiB, which is past every server's limit for a message",
+                ),
+            ));
+        }
+        _ => {}
+    }
+    if bytes.pop_if(|last| *last == b'\n').is_some() {
+        bytes.pop_if(|last| *last == b'\r');
+    }
+    String::from_utf8(bytes)
+        .map(Some)
+        .map_err(|_| Failure::usage("the input is not UTF-8 text; convert it first"))
+}

@@ -1,0 +1,70 @@
+//! Turns what went wrong into a line on standard error and an exit code.
+
+use std::{fmt, io, process::ExitCode};
+
+use qpc_sdk::ErrorKind;
+
+use crate::output;
+
+pub(crate) type Result<T = ()> = std::result::Result<T, Failure>;
+
+pub(crate) enum Failure {
+    Sdk(qpc_sdk::Error),
+    Usage(String),
+    /// What could not be done, such as "read standard input".
+    Io(&'static str, io::Error),
+    /// Another failure, and what the user should know besides.
+    Noted(Box<Failure>, String),
+}
+
+impl Failure {
+    pub(crate) fn usage(text: impl ToString) -> Self {
+        Self::Usage(text.to_string())
+    }
+
+    pub(crate) fn note(self, note: impl Into<String>) -> Self {
+        Self::Noted(self.into(), note.into())
+    }
+
+    pub(crate) fn report(self) -> ExitCode {
+        // A reader such as `head` has had enough, and needs no word about it.
+        if !matches!(&self, Self::Io(_, error) if error.kind() == io::ErrorKind::BrokenPipe) {
+            output::complain("error", &self);
+        }
+        ExitCode::from(self.exit_code())
+    }
+
+    fn exit_code(&self) -> u8 {
+        match self {
+            Self::Sdk(error) => match error.kind() {
+                ErrorKind::Failed => 1,
+                ErrorKind::Usage => 2,
+                ErrorKind::NotAuthenticated => 3,
+                ErrorKind::Unreachable => 4,
+                ErrorKind::Verification => 5,
+            },
+            Self::Usage(_) => 2,
+            Self::Io(..) => 1,
+            Self::Noted(failure, _) => failure.exit_code(),
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Sdk(qpc_sdk::Error::NoAccount) => f.write_str("this home has no account; run `qpc register NAME` or `qpc login NAME`, or check --home"),
+            Self::Sdk(qpc_sdk::Error::HomeInUse) => f.write_str("this home already holds an account; give another folder with --home"),
+            Self::Sdk(error) => error.fmt(f),
+            Self::Usage(text) => f.write_str(text),
+            Self::Io(action, error) => write!(f, "cannot {action}: {error}"),
+            Self::Noted(failure, note) => write!(f, "{failure}; {note}"),
+        }
+    }
+}
+
+impl From<qpc_sdk::Error> for Failure {
+    fn from(error: qpc_sdk::Error) -> Self {
+        Self::Sdk(error)
+    }
+}

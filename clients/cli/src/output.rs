@@ -1,0 +1,190 @@
+//! Prints data on standard output, as text or JSON, and everything else on standard error.
+//!
+//! Text from other people and from the server is escaped on its way to a terminal.
+
+use std::{
+    fmt::{Display, Write as _},
+    io::{self, Write},
+};
+
+use qpc_sdk::{Account, Client, Conversation, Event, Message, MessageId, Probe, Transport};
+use serde_json::{Value, json};
+
+use crate::failure::{Failure, Result};
+
+/// One piece of data in both of its forms.
+pub(crate) struct Item {
+    json: Value,
+    text: String,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    pub(crate) json: bool,
+}
+
+impl Output {
+    pub(crate) fn print(self, item: Item) -> Result {
+        write_out(self.render(item).as_bytes())
+    }
+
+    /// With its line end.
+    pub(crate) fn render(self, item: Item) -> String {
+        (if self.json { item.json.to_string() } else { item.text }) + "\n"
+    }
+}
+
+pub(crate) fn write_out(bytes: &[u8]) -> Result {
+    let mut stdout = io::stdout().lock();
+    stdout
+        .write_all(bytes)
+        .and_then(|()| stdout.flush())
+        .map_err(|error| Failure::Io("write to standard output", error))
+}
+
+/// A line on standard error, such as "warning: …". If that cannot be written, nothing can be.
+pub(crate) fn complain(level: &str, text: impl Display) {
+    let _ = io::stderr().write_all(complaint(level, text).as_bytes());
+}
+
+pub(crate) fn complaint(level: &str, text: impl Display) -> String {
+    format!("{level}: {}\n", escape(&text.to_string()))
+}
+
+impl Item {
+    pub(crate) fn identity(client: &Client, account: &Account) -> Self {
+        let (address, device, fingerprint) =
+            (client.address(), client.device(), &account.fingerprint);
+        Self {
+            json: json!({"address": address.as_str(), "device": device.to_string(), "fingerprint": fingerprint}),
+            text: format!(
+                "address      {address}\ndevice       {device}\nfingerprint  {fingerprint}"
+            ),
+        }
+    }
+
+    /// An account whose proof has been checked.
+    pub(crate) fn proved(account: &Account) -> Self {
+        let Account { address, fingerprint, version, .. } = account;
+        let devices: Vec<_> = account.devices.iter().map(ToString::to_string).collect();
+        Self {
+            text: format!(
+                "address      {address}\nfingerprint  {fingerprint}\ndevices      {}\nverified     yes: version {version} of this record is in the signed key directory",
+                devices.join("\n             ")
+            ),
+            json: json!({"address": address.as_str(), "fingerprint": fingerprint, "devices": devices, "verified": true, "version": version}),
+        }
+    }
+
+    pub(crate) fn probe(probe: Probe) -> Self {
+        let transport = if probe.transport == Transport::Tcp { "tcp" } else { "quic" };
+        let rtt_ms = probe.round_trip.as_micros() as f64 / 1000.0;
+        Self {
+            json: json!({"status": "ok", "rtt_ms": rtt_ms, "transport": transport}),
+            text: format!("ok, {rtt_ms:.1} ms over {transport}"),
+        }
+    }
+
+    pub(crate) fn key_packages(count: u32) -> Self {
+        Self {
+            json: json!({"single_use": count}),
+            text: format!("the server holds {count} single-use KeyPackages of this device"),
+        }
+    }
+
+    pub(crate) fn sent(id: MessageId) -> Self {
+        Self { json: json!({"id": id.to_string()}), text: format!("sent {id}") }
+    }
+
+    pub(crate) fn queued(id: MessageId) -> Self {
+        Self { json: json!({"id": id.to_string(), "queued": true}), text: format!("queued {id}") }
+    }
+
+    pub(crate) fn event(client: &Client, event: &Event) -> Self {
+        match event {
+            Event::Message(message) => Self::message(client, message),
+            Event::Undelivered { message, reason } => {
+                let Self { mut json, text } = Self::message(client, message);
+                (json["type"], json["reason"]) = (json!("undelivered"), json!(reason));
+                Self { json, text: format!("not delivered ({}): {text}", escape(reason)) }
+            }
+            Event::Gap { conversation, reason } => Self {
+                json: json!({"type": "gap", "with": peer(conversation), "group": null, "reason": reason}),
+                text: format!(
+                    "gap: messages with {} are missing here: {}",
+                    peer(conversation).unwrap_or("a group"),
+                    escape(reason)
+                ),
+            },
+            Event::Warning { text } => Self::warning(text),
+            _ => Self::warning("there is an event that this release cannot show"),
+        }
+    }
+
+    fn message(client: &Client, message: &Message) -> Self {
+        let Message { id, from, text, .. } = message;
+        let to = if from == client.address() {
+            peer(&message.conversation)
+        } else {
+            Some(client.address().as_str())
+        };
+        let sent_at = message.sent_at.into();
+        let route = to
+            .filter(|_| from == client.address())
+            .map_or_else(|| from.to_string(), |to| format!("{from} to {to}"));
+        Self {
+            text: format!(
+                "{} {route}: {}",
+                humantime::format_rfc3339_seconds(sent_at),
+                escape(text)
+            ),
+            json: json!({
+                "type": "message",
+                "id": id.to_string(),
+                "from": from.as_str(),
+                "to": to,
+                "group": null,
+                "text": text,
+                "sent_at": humantime::format_rfc3339_millis(sent_at).to_string(),
+                "reply_to": null,
+                "attachment": null,
+            }),
+        }
+    }
+
+    fn warning(text: &str) -> Self {
+        Self {
+            json: json!({"type": "warning", "text": text}),
+            text: format!("warning: {}", escape(text)),
+        }
+    }
+}
+
+fn peer(conversation: &Conversation) -> Option<&str> {
+    if let Conversation::Direct(address) = conversation { Some(address.as_str()) } else { None }
+}
+
+/// Escapes what could move the cursor, start a line of its own, or reorder the text around it.
+fn escape(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            let _ = write!(escaped, "{}", c.escape_default());
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
+}
+
+#[cfg(test)]
+mod tests {
+    use super::escape;
+
+    #[test]
+    fn control_characters_are_escaped_and_writing_is_not() {
+        assert_eq!(escape("a\u{1b}[2J\r\n\u{9b}\u{202e}\0"), r"a\u{1b}[2J\r\n\u{9b}\u{202e}\u{0}");
+        let writing = "مرحبا 你好 👩‍👩‍👧 \"it's\" \\";
+        assert_eq!(escape(writing), writing);
+    }
+}

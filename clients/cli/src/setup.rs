@@ -1,0 +1,87 @@
+//! Works out the home and the server from the options, and opens the client.
+
+use std::path::PathBuf;
+
+use qpc_sdk::{Client, Error, Home, Server, Transport, Trust};
+
+use crate::{
+    args::{self, Options},
+    failure::{Failure, Result},
+    secrets,
+};
+
+pub(crate) fn home_folder(options: &Options) -> Result<PathBuf> {
+    let default = || Some(dirs::data_dir()?.join("qpc"));
+    options
+        .home
+        .clone()
+        .or_else(default)
+        .ok_or_else(|| Failure::usage("this user has no data folder; give --home"))
+}
+
+/// What the home remembers, under whatever the options say.
+pub(crate) async fn server(options: &Options, home: Option<&Home>) -> Result<Server> {
+    let remembered = match home {
+        Some(home) => home.server().await?,
+        None => None,
+    };
+    let given = |option: &Option<String>| option.clone().filter(|text| !text.trim().is_empty());
+    let mut server = match (remembered, given(&options.server)) {
+        (Some(server), Some(address)) => server.moved_to(&address)?,
+        (Some(server), None) => server,
+        (None, Some(address)) => Server::new(&address)?,
+        (None, None) => {
+            return Err(Failure::usage(
+                "no server is set; give --server HOST:PORT, or set QPC_SERVER",
+            ));
+        }
+    };
+    if let Some(name) = given(&options.server_name) {
+        server = server.with_name(&name)?;
+    }
+    if options.danger_accept_invalid_certs {
+        server = server.with_trust(Trust::Anything);
+    } else if let Some(path) = &options.ca_cert {
+        server = server.with_trust(Trust::Certificates(
+            qpc_sdk::read_certificates(path).map_err(Failure::usage)?,
+        ));
+    }
+    Ok(server.with_transport(match options.transport {
+        args::Transport::Auto => Transport::Auto,
+        args::Transport::Quic => Transport::Quic,
+        args::Transport::Tcp => Transport::Tcp,
+    }))
+}
+
+/// Opens the home's account, asking for the password only if it must.
+pub(crate) async fn open(options: &Options) -> Result<Client> {
+    if let Some(client) = open_without_asking(options).await? {
+        return Ok(client);
+    }
+    let folder = home_folder(options)?;
+    let home = Home::at(&folder)?;
+    let key = home.unlock(&secrets::ask_password(false)?).await?;
+    secrets::save_key(options, &folder, &key);
+    let server = server(options, Some(&home)).await?;
+    Ok(Client::open(home, &key, server).await?)
+}
+
+/// `None` if it would take a prompt.
+pub(crate) async fn open_without_asking(options: &Options) -> Result<Option<Client>> {
+    let folder = home_folder(options)?;
+    let home = Home::existing(&folder)?.ok_or(Error::NoAccount)?;
+    if !home.has_account().await? {
+        return Err(Error::NoAccount.into());
+    }
+    let server = server(options, Some(&home)).await?;
+    if let Some(password) = secrets::given_password(options)? {
+        let key = home.unlock(&password).await?;
+        return Ok(Some(Client::open(home, &key, server).await?));
+    }
+    let Some(key) = secrets::load_key(options, &folder) else { return Ok(None) };
+    match Client::open(home, &key, server).await {
+        // The key is that of an earlier home in the same folder.
+        Err(Error::WrongHomePassword) => Ok(None),
+        outcome => Ok(Some(outcome?)),
+    }
+}

@@ -1,0 +1,268 @@
+//! Signing up and logging in: OPAQUE, the wrapped account key, and a new device's record.
+//!
+//! A device's keys reach the disk before the server hears of them. So a full disk costs no name,
+//! and when an answer is lost, the same command picks up where it stopped.
+
+use opaque_ke::{
+    ClientLogin, ClientLoginFinishParameters, ClientRegistration,
+    ClientRegistrationFinishParameters, CredentialResponse, RegistrationResponse,
+};
+use qpc_identity::{
+    AccountKey, Address, DeviceKey, Password, Record,
+    opaque::{self, Suite},
+};
+use qpc_keyring::Key;
+use qpc_wire::{ErrorCode, pb};
+use rand::rngs::OsRng;
+
+use super::Client;
+use crate::{
+    Durability, Error, Home, HomeKey, Result, Server,
+    device::Profile,
+    home::blocking,
+    link::Link,
+    mls::Identity,
+    store::{Cipher, Txn},
+};
+
+/// How often a login starts over because another device was added at the same moment.
+const LOGIN_TRIES: usize = 10;
+
+impl Client {
+    /// Creates the account `name`, with this home as its first device.
+    pub async fn register(
+        home: Home,
+        server: Server,
+        name: &str,
+        password: &Password,
+        sign_up_token: &str,
+    ) -> Result<Self> {
+        let _alone = home.lock().await?;
+        if home.has_account().await? {
+            return Err(Error::HomeInUse);
+        }
+        let enrolment = Enrolment::start(home, server, name, password).await?;
+        let key = match enrolment.register(sign_up_token).await {
+            // The name may be taken by our own earlier try, whose answer was lost.
+            Err(taken)
+                if taken.code() == Some(ErrorCode::NameTaken) && enrolment.earlier.is_some() =>
+            {
+                enrolment.add_device().await.map_err(|error| {
+                    if matches!(error, Error::WrongCredentials) { taken } else { error }
+                })?
+            }
+            outcome => outcome?,
+        };
+        enrolment.finish(&key).await
+    }
+
+    /// Signs in as `name`. A new home becomes one more device, and joins the account's
+    /// conversations from here on.
+    pub async fn login(
+        home: Home,
+        server: Server,
+        name: &str,
+        password: &Password,
+    ) -> Result<Self> {
+        let _alone = home.lock().await?;
+        let enrolled = home.has_account().await?;
+        let enrolment = Enrolment::start(home, server, name, password).await?;
+        let key = match &enrolment.earlier {
+            Some((key, _)) if enrolled => enrolment.prove_password().await.map(|_| key.clone())?,
+            None if enrolled => {
+                return Err(enrolment.home.unlock(password).await.err().unwrap_or(Error::HomeInUse));
+            }
+            _ => enrolment.add_device().await?,
+        };
+        enrolment.finish(&key).await
+    }
+}
+
+struct Enrolment {
+    home: Home,
+    server: Server,
+    link: Link,
+    address: Address,
+    password: Password,
+    /// The device that the home holds for this name and password, if any.
+    earlier: Option<(HomeKey, Identity)>,
+}
+
+/// What knowing the password gets from the server.
+struct Login {
+    account_key: AccountKey,
+    record: Record,
+    grant: bytes::Bytes,
+}
+
+impl Enrolment {
+    async fn start(home: Home, server: Server, name: &str, password: &Password) -> Result<Self> {
+        // A bad name is refused without the server, for which any domain will do.
+        Address::from_input(name, &"localhost".parse()?)?;
+        let link = Link::new(&server);
+        let domain = link.session().await?.domain.clone();
+        let address = Address::from_input(name, &domain)?;
+        if address.domain() != domain {
+            return Err(Error::Input(format!(
+                "this server holds the accounts of {domain}, not {address}; check the server's address"
+            )));
+        }
+        let earlier = match home.unlock(password).await {
+            Ok(key) => {
+                let cipher = Cipher::new(&key.0);
+                let me = home
+                    .with(move |storage| {
+                        Txn::run(storage, &cipher, Durability::Ordered, Profile::identity)
+                    })
+                    .await?;
+                (me.address == address).then_some((key, me))
+            }
+            Err(Error::NoAccount | Error::WrongHomePassword) => None,
+            Err(error) => return Err(error),
+        };
+        Ok(Self { home, server, link, address, password: password.clone(), earlier })
+    }
+
+    async fn register(&self, sign_up_token: &str) -> Result<HomeKey> {
+        let started = ClientRegistration::<Suite>::start(&mut OsRng, self.password.expose())
+            .map_err(Error::protocol)?;
+        let sign_up_token = sign_up_token.to_owned();
+        let opaque = started.message.serialize().to_vec().into();
+        let request = pb::StartRegistrationRequest {
+            address: self.address.to_string(),
+            sign_up_token: sign_up_token.clone(),
+            opaque,
+        };
+        let answer = self.link.call(None, &request).await?;
+
+        let (address, password) = (self.address.clone(), self.password.clone());
+        let response =
+            RegistrationResponse::deserialize(&answer.opaque).map_err(Error::protocol)?;
+        let finished = blocking(move || {
+            let stretching = opaque::key_stretching();
+            let parameters = ClientRegistrationFinishParameters::new(
+                opaque::identifiers(&address),
+                Some(&stretching),
+            );
+            started.state.finish(&mut OsRng, password.expose(), response, parameters)
+        });
+        let finished = finished.await.map_err(Error::protocol)?;
+
+        let (account_key, me) = (
+            AccountKey::generate(),
+            Identity { address: self.address.clone(), key: DeviceKey::generate() },
+        );
+        let record = Record::first(self.address.clone(), &account_key, me.key.public());
+        let key = self.save(&account_key, me, &record).await?;
+        let request = pb::FinishRegistrationRequest {
+            sign_up_token,
+            opaque: finished.message.serialize().to_vec().into(),
+            opaque_version: answer.opaque_version,
+            wrapped_account_key: wrapping_key(&finished.export_key)
+                .seal(self.address.as_str().as_bytes(), account_key.expose())
+                .into(),
+            record: record.as_bytes().clone(),
+        };
+        self.link.call(None, &request).await?;
+        Ok(key)
+    }
+
+    async fn add_device(&self) -> Result<HomeKey> {
+        let me = match &self.earlier {
+            Some((_, me)) => me.clone(),
+            None => Identity { address: self.address.clone(), key: DeviceKey::generate() },
+        };
+        let mut tries = 1;
+        loop {
+            let Login { account_key, record, grant } = self.prove_password().await?;
+            let key = self.save(&account_key, me.clone(), &record).await?;
+            if record.devices().contains(&me.key.public()) {
+                return Ok(key);
+            }
+            let next = record.next(&account_key, [record.devices(), &[me.key.public()]].concat());
+            match self
+                .link
+                .call(None, &pb::AddDeviceRequest { grant, record: next.as_bytes().clone() })
+                .await
+            {
+                Err(error) if error.code() == Some(ErrorCode::Stale) && tries < LOGIN_TRIES => {
+                    tries += 1
+                }
+                outcome => return outcome.map(|_| key),
+            }
+        }
+    }
+
+    async fn prove_password(&self) -> Result<Login> {
+        let started = ClientLogin::<Suite>::start(&mut OsRng, self.password.expose())
+            .map_err(Error::protocol)?;
+        let request = pb::StartLoginRequest {
+            address: self.address.to_string(),
+            opaque: started.message.serialize().to_vec().into(),
+        };
+        let answer = self.link.call(None, &request).await?;
+
+        let (address, password) = (self.address.clone(), self.password.clone());
+        let response = CredentialResponse::deserialize(&answer.opaque).map_err(Error::protocol)?;
+        let finished = blocking(move || {
+            let stretching = opaque::key_stretching();
+            let parameters = ClientLoginFinishParameters::new(
+                Some(opaque::CONTEXT),
+                opaque::identifiers(&address),
+                Some(&stretching),
+            );
+            started.state.finish(&mut OsRng, password.expose(), response, parameters).ok()
+        })
+        .await;
+
+        // A wrong password shows only here. Saying so lets the server count it at once.
+        let opaque = finished
+            .as_ref()
+            .map(|finished| finished.message.serialize().to_vec())
+            .unwrap_or_default()
+            .into();
+        let outcome =
+            self.link.call(None, &pb::FinishLoginRequest { login: answer.login, opaque }).await;
+        let (finished, granted) = (finished.ok_or(Error::WrongCredentials)?, outcome?);
+
+        let forged = || {
+            Error::Proof("the server returned an account key or record that is not this account's; do not trust it".into())
+        };
+        let seed = wrapping_key(&finished.export_key)
+            .open(self.address.as_str().as_bytes(), &granted.wrapped_account_key)
+            .map_err(|_| forged())?;
+        let account_key = AccountKey::from_bytes(&seed).ok_or_else(forged)?;
+        let is_ours = |record: &Record| {
+            *record.address() == self.address && record.account_key() == account_key.public()
+        };
+        let record = Record::parse(&granted.record).ok().filter(is_ours).ok_or_else(forged)?;
+        Ok(Login { account_key, record, grant: granted.grant })
+    }
+
+    async fn save(
+        &self,
+        account_key: &AccountKey,
+        me: Identity,
+        record: &Record,
+    ) -> Result<HomeKey> {
+        let record = record.clone();
+        self.home
+            .create(&self.password, account_key, move |txn| Profile::create(txn, &me, &record))
+            .await
+    }
+
+    async fn finish(self, key: &HomeKey) -> Result<Client> {
+        self.home.remember(&self.server).await?;
+        let is_new = !self.home.has_account().await?;
+        self.home.mark_enrolled().await?;
+        let client = Client::on_link(self.home, key, self.server, self.link).await?;
+        // This pins the directory's keys, and checks that it shows the key that we hold.
+        client.prove(self.address, 0).await?;
+        client.sync_showing_gaps(!is_new).await?;
+        Ok(client)
+    }
+}
+
+fn wrapping_key(export_key: &[u8]) -> Key {
+    Key::derive(export_key, "qpc account key wrap v1")
+}

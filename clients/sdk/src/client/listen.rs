@@ -1,0 +1,242 @@
+//! Stays connected and takes pushes, in the background.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+    sync::Arc,
+    time::Duration,
+};
+
+use qpc_wire::{ChannelId, Log, pb};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, sleep_until},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Client, Unread, lock};
+use crate::{
+    Error, Result,
+    link::{Push, Session},
+};
+
+/// Pushes are only hints, so a full sync runs this often whatever they say.
+const SYNC_PERIOD: Duration = Duration::from_secs(30);
+const CURSOR_DELAY: Duration = Duration::from_secs(1);
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_BACKOFF: Duration = Duration::from_secs(4);
+
+/// Keeps the client connected and caught up for as long as it lives.
+pub struct Listener {
+    pub(super) client: Client,
+    news: watch::Receiver<()>,
+    follower: Arc<Follower>,
+}
+
+pub(super) struct Follower {
+    status: watch::Receiver<Status>,
+    _task: AbortOnDropHandle<()>,
+}
+
+#[derive(Clone)]
+enum Status {
+    Connecting,
+    Online,
+    /// It is trying again.
+    Offline(Error),
+    Ended(Error),
+}
+
+impl Client {
+    pub fn listen(&self) -> Listener {
+        let mut shared = lock(&self.0.follower);
+        let running = shared
+            .upgrade()
+            .filter(|follower| !matches!(*follower.status.borrow(), Status::Ended(_)));
+        let follower = running.unwrap_or_else(|| {
+            let (report, status) = watch::channel(Status::Connecting);
+            Arc::new(Follower {
+                status,
+                _task: AbortOnDropHandle::new(tokio::spawn(self.clone().stay_connected(report))),
+            })
+        });
+        *shared = Arc::downgrade(&follower);
+        let mut listener =
+            Listener { client: self.clone(), news: self.0.news.subscribe(), follower };
+        listener.news.mark_changed();
+        listener
+    }
+
+    async fn stay_connected(self, report: watch::Sender<Status>) {
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            let Err(error) = self.follow(&report).await;
+            // A login that has run out is renewed by the next round.
+            if !error.is_transient() && error.code() != Some(qpc_wire::ErrorCode::NotAuthenticated)
+            {
+                report.send_replace(Status::Ended(error));
+                return;
+            }
+            if matches!(report.send_replace(Status::Offline(error)), Status::Online) {
+                backoff = FIRST_BACKOFF;
+            }
+            // At random, so that the clients of a gateway that restarts do not all come back at once.
+            sleep(backoff.mul_f64(0.5 + rand::random::<f64>() / 2.0)).await;
+            backoff = MAX_BACKOFF.min(backoff * 2);
+        }
+    }
+
+    /// Serves one connection, until it breaks.
+    async fn follow(&self, report: &watch::Sender<Status>) -> Result<Infallible> {
+        let session = self.0.link.session().await?;
+        self.subscribe_and_sync(&session).await?;
+        report.send_replace(Status::Online);
+        let (mut next_sync, mut next_save) = (Instant::now() + SYNC_PERIOD, None);
+        loop {
+            let needs_sync = tokio::select! {
+                pushes = session.connection.pushes() => {
+                    next_save.get_or_insert(Instant::now() + CURSOR_DELAY);
+                    self.take_pushes(pushes.ok_or_else(|| Error::Unreachable("the connection to the server closed".into()))?).await?
+                }
+                () = sleep_until(next_sync) => true,
+                () = sleep_until(next_save.unwrap_or(next_sync)), if next_save.is_some() => {
+                    next_save = None;
+                    self.save_cursors().await.map(|()| false)?
+                }
+            };
+            if needs_sync {
+                self.subscribe_and_sync(&session).await?;
+                next_sync = Instant::now() + SYNC_PERIOD;
+            }
+        }
+    }
+
+    /// Subscribing first leaves no moment in which an entry is neither read nor pushed. Syncing
+    /// can join channels, which then need a subscription of their own.
+    async fn subscribe_and_sync(&self, session: &Session) -> Result<()> {
+        loop {
+            let before = self.memberships().await?;
+            if self
+                .0
+                .link
+                .call_on(session, Some(&self.0.me), &pb::SubscribeRequest {})
+                .await
+                .is_err()
+            {
+                // This one renews the login, and waits out a rate limit.
+                self.call(&pb::SubscribeRequest {}).await?;
+            }
+            self.sync().await?;
+            if self.memberships().await?.is_subset(&before) {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn memberships(&self) -> Result<BTreeSet<ChannelId>> {
+        self.with(|device| {
+            Ok(device
+                .standings()?
+                .into_iter()
+                .filter(|standing| standing.is_member)
+                .map(|standing| standing.channel)
+                .collect())
+        })
+        .await
+    }
+
+    /// Says whether a full sync is called for.
+    async fn take_pushes(&self, pushes: Vec<Push>) -> Result<bool> {
+        // Each channel's entries, and whether there may be more than those.
+        let mut channels: BTreeMap<ChannelId, (Vec<pb::Entry>, bool)> = BTreeMap::new();
+        let mut needs_sync = false;
+        for push in pushes {
+            match push {
+                Push::Entries(Log::Channel(channel), entries) => {
+                    channels.entry(channel).or_default().0.extend(entries)
+                }
+                Push::CatchUp(Some(Log::Channel(channel))) => {
+                    channels.entry(channel).or_default().1 = true
+                }
+                Push::Entries(Log::Inbox(_), _) | Push::CatchUp(_) => needs_sync = true,
+            }
+        }
+        for (channel, (mut entries, has_more)) in channels {
+            // Different replicas' pushes can overtake each other.
+            entries.sort_by_key(|entry| entry.position);
+            let last = entries.last().map_or(0, |entry| entry.position);
+            let has_commit = entries.iter().any(|entry| entry.kind() == pb::EntryKind::Commit);
+            let cursor = self.with(move |device| device.read(channel, &entries)).await?;
+            self.note_cursor(Log::Channel(channel), cursor);
+            if has_more || has_commit || cursor.is_none_or(|cursor| cursor < last) {
+                self.read_channel(channel).await?;
+                needs_sync |= self
+                    .with(move |device| device.standing(channel))
+                    .await?
+                    .is_some_and(|standing| standing.needs_commit);
+            }
+        }
+        Ok(needs_sync)
+    }
+}
+
+impl Listener {
+    /// Waits until the client has caught up, or its latest try to has failed. After an error of
+    /// the kind [`crate::ErrorKind::Unreachable`] it goes on trying.
+    pub async fn connected(&self) -> Result<()> {
+        match self.status(|status| !matches!(status, Status::Connecting)).await {
+            Status::Offline(error) | Status::Ended(error) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits until the connection is lost, if `online`, or is back, if not. It gives the cause of
+    /// a loss.
+    pub async fn changed_from(&self, online: bool) -> Option<Error> {
+        match self
+            .status(|status| {
+                if online {
+                    matches!(status, Status::Offline(_))
+                } else {
+                    matches!(status, Status::Online)
+                }
+            })
+            .await
+        {
+            Status::Offline(error) => Some(error),
+            _ => None,
+        }
+    }
+
+    /// Waits for unread events. It fails only for a cause that trying again cannot mend.
+    pub async fn next(&mut self) -> Result<Unread> {
+        loop {
+            self.wait_for_news().await?;
+            // Any transaction that leaves events unread raises the news again, this one included.
+            if let Some(unread) = self.client.unread().await? {
+                return Ok(unread);
+            }
+        }
+    }
+
+    pub(super) async fn wait_for_news(&mut self) -> Result<()> {
+        let mut status = self.follower.status.clone();
+        tokio::select! {
+            biased;
+            _ = self.news.changed() => Ok(()),
+            ended = status.wait_for(|status| matches!(status, Status::Ended(_))) => Err(match ended.as_deref() {
+                Ok(Status::Ended(error)) => error.clone(),
+                _ => Error::Unreachable("the client stopped listening".into()),
+            }),
+        }
+    }
+
+    async fn status(&self, wanted: impl FnMut(&Status) -> bool) -> Status {
+        let mut status = self.follower.status.clone();
+        let found = status.wait_for(wanted).await.map(|status| status.clone());
+        match found {
+            Ok(status) => status,
+            Err(_) => std::future::pending().await,
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! The client: it asks `device` what to do, and does it over `link`.
+
+mod enrol;
+mod flush;
+mod listen;
+mod sync;
+mod unread;
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+};
+
+use futures::{Stream, TryStreamExt, stream};
+pub use listen::Listener;
+use qpc_identity::{Address, Record};
+use qpc_wire::{Call, DeviceId, Log, MessageId};
+pub use unread::Unread;
+
+use crate::{
+    Conversation, Durability, Error, Event, Home, HomeKey, Result, Server, Timestamp,
+    device::{Device, Profile},
+    link::{Link, Session},
+    mls::Identity,
+    store::{Cipher, Txn},
+};
+
+/// How often a lookup is made again because another one moved the checkpoint under it.
+const LOOKUP_TRIES: usize = 20;
+
+/// One device. Clones share a connection. Several processes may use one home at once.
+#[derive(Clone)]
+pub struct Client(Arc<Inner>);
+
+struct Inner {
+    home: Home,
+    cipher: Cipher,
+    me: Identity,
+    server: Server,
+    link: Link,
+    started: Timestamp,
+    /// The session on which this client last caught up with everything.
+    synced: tokio::sync::Mutex<Weak<Session>>,
+    /// One task at a time sends in each conversation.
+    turns: Mutex<HashMap<Conversation, Weak<tokio::sync::Mutex<()>>>>,
+    unsaved_cursors: Mutex<BTreeMap<Log, u64>>,
+    /// Changes whenever there may be something new to show.
+    news: tokio::sync::watch::Sender<()>,
+    /// The one background task that takes this client's pushes, while anyone listens.
+    follower: Mutex<Weak<listen::Follower>>,
+}
+
+/// An account as the directory proves it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Account {
+    pub address: Address,
+    /// SHA-256 of the account key, in hexadecimal.
+    pub fingerprint: String,
+    pub devices: Vec<DeviceId>,
+    /// The version of the account's record.
+    pub version: u64,
+}
+
+impl Client {
+    /// Opens a home that has an account. It connects when it first needs to.
+    pub async fn open(home: Home, key: &HomeKey, server: Server) -> Result<Self> {
+        if !home.has_account().await? {
+            return Err(Error::NoAccount);
+        }
+        let link = Link::new(&server);
+        Self::on_link(home, key, server, link).await
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.0.me.address
+    }
+
+    pub fn device(&self) -> DeviceId {
+        self.0.me.leaf().id()
+    }
+
+    /// This account as it was last proved. It needs no connection.
+    pub async fn account(&self) -> Result<Account> {
+        let known = self.with(|device| device.contact(&device.me.address)).await?;
+        known.map(|(record, _)| Account::from(record)).ok_or(Error::NoAccount)
+    }
+
+    /// Looks `name` up in the directory, and checks the proof.
+    pub async fn check_key(&self, name: &str) -> Result<Account> {
+        self.prove(self.resolve(name)?, 0).await.map(Account::from)
+    }
+
+    /// Sends one message to `to`, which is `user` or `user@domain`. See [`Client::send_all`].
+    pub async fn send(&self, to: &str, text: &str) -> Result<MessageId> {
+        Ok(self.send_all(to, vec![text.to_owned()]).await?[0])
+    }
+
+    /// Sends messages in order, and returns once the server has stored them all.
+    ///
+    /// After [`Error::Queued`] they wait in the outbox, and must not be sent again. After any
+    /// other error, those that the server had not yet stored will never go out.
+    pub async fn send_all(&self, to: &str, texts: Vec<String>) -> Result<Vec<MessageId>> {
+        let peer = self.resolve(to)?;
+        if texts.is_empty() {
+            return Ok(Vec::new());
+        }
+        // What can be refused for good is refused before it is queued.
+        let offline = match self.prepare_to_send(&peer).await {
+            Err(error) if !error.is_transient() => return Err(error),
+            outcome => outcome.err(),
+        };
+        let conversation = Conversation::Direct(peer);
+        match offline {
+            None => self.enqueue_and_flush(&conversation, texts).await,
+            Some(cause) => {
+                let ids =
+                    self.with_synced(move |device| device.enqueue(&conversation, texts)).await?;
+                Err(Error::Queued { ids, cause: cause.into() })
+            }
+        }
+    }
+
+    /// Queues messages without trying the server. They go out with the next [`Client::sync`].
+    pub async fn queue_all(&self, to: &str, texts: Vec<String>) -> Result<Vec<MessageId>> {
+        let conversation = Conversation::Direct(self.resolve(to)?);
+        self.with_synced(move |device| device.enqueue(&conversation, texts)).await
+    }
+
+    /// How many messages wait in the outbox.
+    pub async fn outbox_len(&self) -> Result<u64> {
+        self.with(|device| Ok(device.waiting()?.iter().map(|(_, count)| count).sum())).await
+    }
+
+    /// The conversation with `name` as this device holds it, in log order. [`Client::sync`] first
+    /// for the latest.
+    pub fn history(
+        &self,
+        name: &str,
+    ) -> Result<impl Stream<Item = Result<Event>> + Send + Unpin + use<>> {
+        let start = (self.clone(), Conversation::Direct(self.resolve(name)?), 0);
+        let pages = stream::try_unfold(start, |(client, conversation, first)| async move {
+            let wanted = conversation.clone();
+            let events = client.with(move |device| device.history(&wanted, first)).await?.events;
+            let next = (client, conversation, first + events.len() as u64);
+            Ok::<_, Error>(
+                (!events.is_empty()).then(|| (stream::iter(events.into_iter().map(Ok)), next)),
+            )
+        });
+        Ok(Box::pin(pages.try_flatten()))
+    }
+
+    /// Tells the server how far this device has read, and hangs up.
+    pub async fn close(&self) {
+        // The cursors only spare the server some work, and the next sync saves them anyway.
+        let _ = tokio::time::timeout(std::time::Duration::from_secs(2), self.save_cursors()).await;
+        self.0.link.close().await;
+    }
+
+    async fn on_link(home: Home, key: &HomeKey, server: Server, link: Link) -> Result<Self> {
+        let cipher = Cipher::new(&key.0);
+        let (me, cipher) = home
+            .with(|storage| {
+                Ok((Txn::run(storage, &cipher, Durability::Ordered, Profile::identity)?, cipher))
+            })
+            .await?;
+        Ok(Self(Arc::new(Inner {
+            home,
+            cipher,
+            me,
+            server,
+            link,
+            started: Timestamp::now(),
+            synced: Default::default(),
+            turns: Mutex::default(),
+            unsaved_cursors: Mutex::default(),
+            news: tokio::sync::watch::Sender::new(()),
+            follower: Mutex::default(),
+        })))
+    }
+
+    fn resolve(&self, name: &str) -> Result<Address> {
+        let home = self.address().domain();
+        match Address::from_input(name, &home)? {
+            address if address.domain() == home => Ok(address),
+            address => Err(qpc_wire::WireError::new(
+                qpc_wire::ErrorCode::NoSuchAccount,
+                format!("{address} is not on {home}, and this server talks to no other domain"),
+            )
+            .into()),
+        }
+    }
+
+    /// Catching up first is how a device whose state was put back finds out before it sends.
+    async fn prepare_to_send(&self, peer: &Address) -> Result<()> {
+        self.sync_once_per_session().await?;
+        let (address, started) = (peer.clone(), self.0.started);
+        if !self.with(move |device| device.is_proved(&address, started)).await? {
+            self.prove(peer.clone(), 0).await?;
+        }
+        Ok(())
+    }
+
+    /// The account's current record, which must be of version `least` or later.
+    async fn prove(&self, address: Address, least: u64) -> Result<Record> {
+        for _ in 0..LOOKUP_TRIES {
+            let wanted = address.clone();
+            let lookup = self.with(|device| device.start_lookup(wanted)).await?;
+            let response = self.call(&lookup.request()).await?;
+            match self.with(move |device| device.finish_lookup(&lookup, &response)).await? {
+                Some(record) if record.version() >= least => return Ok(record),
+                Some(_) => return Err(Error::Withheld(address)),
+                None => {}
+            }
+        }
+        Err(Error::Unreachable(
+            "the directory keeps changing under other users of this home; try again".into(),
+        ))
+    }
+
+    async fn call<C: Call>(&self, call: &C) -> Result<C::Response> {
+        self.0.link.call(Some(&self.0.me), call).await
+    }
+
+    /// One transaction whose loss to a power cut would only mean doing it again.
+    async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Device<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.transact(Durability::Ordered, work).await
+    }
+
+    /// One transaction that is on the disk when this returns.
+    async fn with_synced<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Device<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.transact(Durability::Synced, work).await
+    }
+
+    async fn transact<T: Send + 'static>(
+        &self,
+        durability: Durability,
+        work: impl FnOnce(&Device<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let inner = self.0.clone();
+        let transaction = move |storage: &mut dyn crate::Storage| {
+            let listening = inner.news.receiver_count() > 0;
+            let (value, has_news) = Txn::run(storage, &inner.cipher, durability, |txn| {
+                let device = Device { txn, me: &inner.me, now: Timestamp::now() };
+                Ok((work(&device)?, listening && device.has_unread()?))
+            })?;
+            if has_news {
+                inner.news.send_replace(());
+            }
+            Ok(value)
+        };
+        self.0.home.with(transaction).await
+    }
+}
+
+impl From<Record> for Account {
+    fn from(record: Record) -> Self {
+        Self {
+            address: record.address().clone(),
+            fingerprint: record.account_key().fingerprint(),
+            devices: record.device_ids().collect(),
+            version: record.version(),
+        }
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,84 @@
+//! The plaintext of a message, padded so that its length says little.
+
+use prost::Message as _;
+use qpc_identity::Address;
+use qpc_wire::{MessageId, pb};
+
+use crate::{Conversation, Message, Timestamp};
+
+const SMALLEST_CLASS: usize = 256;
+const LARGE_STEP: usize = 64 * 1024;
+
+/// The key of `Content.padding`, and its length in three bytes.
+const PADDING_HEADER: usize = 4;
+
+pub(super) fn encode(message: &Message) -> Vec<u8> {
+    let body = Some(pb::content::Body::Text(message.text.clone()));
+    let mut bytes = pb::Content {
+        id: message.id.into(),
+        sent_at_ms: message.sent_at.millis(),
+        body,
+        ..Default::default()
+    }
+    .encode_to_vec();
+    let class = size_class(bytes.len() + PADDING_HEADER);
+    // The shortest encoding of the length could not reach every total; Protobuf allows a longer one.
+    let zeros = class - bytes.len() - PADDING_HEADER;
+    bytes.extend([15 << 3 | 2, zeros as u8 | 0x80, (zeros >> 7) as u8 | 0x80, (zeros >> 14) as u8]);
+    bytes.resize(class, 0);
+    bytes
+}
+
+/// `None` for content that is malformed, or of a kind that a later release added.
+pub(super) fn decode(
+    plaintext: &[u8],
+    conversation: &Conversation,
+    from: Address,
+) -> Option<Message> {
+    let content = pb::Content::decode(plaintext).ok()?;
+    let pb::content::Body::Text(text) = content.body?;
+    let id = MessageId::parse(&content.id).ok()?;
+    Some(Message {
+        id,
+        conversation: conversation.clone(),
+        from,
+        text,
+        sent_at: Timestamp::from_millis(content.sent_at_ms),
+    })
+}
+
+/// Powers of two up to 64 KiB, and multiples of that from there.
+fn size_class(size: usize) -> usize {
+    if size <= LARGE_STEP {
+        size.next_power_of_two().max(SMALLEST_CLASS)
+    } else {
+        size.next_multiple_of(LARGE_STEP)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn every_length_of_text_lands_on_a_size_class_and_comes_back_whole() {
+        let from = Address::from_canonical("alice@a.example").unwrap();
+        let conversation = Conversation::Direct(from.clone());
+        let mut sizes = BTreeSet::new();
+        for length in (1..900).chain(65_450..65_550) {
+            let message = Message {
+                id: MessageId([1; 16]),
+                conversation: conversation.clone(),
+                from: from.clone(),
+                text: "x".repeat(length),
+                sent_at: Timestamp::now(),
+            };
+            let bytes = encode(&message);
+            assert_eq!(decode(&bytes, &conversation, from.clone()), Some(message));
+            sizes.insert(bytes.len());
+        }
+        assert_eq!(Vec::from_iter(sizes), [256, 512, 1024, 65_536, 131_072]);
+    }
+}

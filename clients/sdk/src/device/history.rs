@@ -1,0 +1,145 @@
+//! Each conversation's history, and the events that the user has yet to see.
+
+use qpc_identity::Address;
+use qpc_wire::MessageId;
+use serde::{Deserialize, Serialize};
+
+use super::Device;
+use crate::{Conversation, Event, Message, Result, StorageError, store::Table};
+
+const HISTORY: Table<Conversation, u64, Event> = Table::new("history");
+const HISTORY_LENGTH: Table<(), Conversation, u64> = Table::new("history length");
+const SHOWN_IDS: Table<Conversation, (Address, MessageId), ()> = Table::new("message id");
+const UNREAD: Table<(), u64, Unread> = Table::new("unread");
+const UNREAD_RANGE: Table<(), (), (u64, u64)> = Table::new("unread range");
+const LAST_WARNING: Table<(), Conversation, String> = Table::new("last warning");
+
+/// A page ends at this many events, or with the one that passes this many bytes of text.
+const PAGE_EVENTS: usize = 256;
+const PAGE_BYTES: usize = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+enum Unread {
+    InHistory(Conversation, u64),
+    Apart(Event),
+}
+
+/// Events, and the number of the first.
+pub(crate) struct Page {
+    pub(crate) first: u64,
+    pub(crate) events: Vec<Event>,
+}
+
+impl Device<'_> {
+    pub(crate) fn history(&self, conversation: &Conversation, first: u64) -> Result<Page> {
+        let history = HISTORY.of(self.txn, conversation);
+        Page::collect(first, |number| Ok(history.get(&number)?))
+    }
+
+    pub(crate) fn unread(&self) -> Result<Page> {
+        Page::collect(self.unread_range()?.0, |number| self.unread_event(number))
+    }
+
+    /// The oldest unread event, which now counts as seen.
+    pub(crate) fn take_unread(&self) -> Result<Option<Event>> {
+        let first = self.unread_range()?.0;
+        let Some(event) = self.unread_event(first)? else { return Ok(None) };
+        self.mark_read(first + 1).map(|()| Some(event))
+    }
+
+    pub(crate) fn has_unread(&self) -> Result<bool> {
+        self.unread_range().map(|(first, end)| first < end)
+    }
+
+    /// Marks the unread events before number `end` as seen.
+    pub(crate) fn mark_read(&self, end: u64) -> Result<()> {
+        let (first, last_end) = self.unread_range()?;
+        let end = end.clamp(first, last_end);
+        (first..end).try_for_each(|number| UNREAD.all(self.txn).delete(&number))?;
+        Ok(UNREAD_RANGE.all(self.txn).put(&(), &(end, last_end))?)
+    }
+
+    /// Tells the user once, however often the same thing goes wrong in a row.
+    pub(crate) fn warn(&self, conversation: &Conversation, problem: &str) -> Result<()> {
+        if LAST_WARNING.all(self.txn).get(conversation)?.as_deref() != Some(problem) {
+            LAST_WARNING.all(self.txn).put(conversation, &problem.to_owned())?;
+            let Conversation::Direct(peer) = conversation;
+            self.notify(Event::Warning {
+                text: format!("in the conversation with {peer}: {problem}"),
+            })?;
+        }
+        Ok(())
+    }
+
+    /// An event that belongs to no history.
+    pub(super) fn notify(&self, event: Event) -> Result<()> {
+        self.queue(&Unread::Apart(event))
+    }
+
+    /// Adds a message, unless it is a second copy. What this device sent is not news to its user.
+    pub(super) fn record(&self, message: Message, is_news: bool) -> Result<()> {
+        let (ids, id) =
+            (SHOWN_IDS.of(self.txn, &message.conversation), (message.from.clone(), message.id));
+        if ids.get(&id)?.is_some() {
+            return Ok(());
+        }
+        ids.put(&id, &())?;
+        self.append(&message.conversation.clone(), &Event::Message(message), is_news)
+    }
+
+    pub(super) fn record_gap(&self, conversation: &Conversation, reason: &str) -> Result<()> {
+        self.append(
+            conversation,
+            &Event::Gap { conversation: conversation.clone(), reason: reason.to_owned() },
+            true,
+        )
+    }
+
+    fn append(&self, conversation: &Conversation, event: &Event, is_news: bool) -> Result<()> {
+        let index = HISTORY_LENGTH.all(self.txn).get(conversation)?.unwrap_or_default();
+        HISTORY.of(self.txn, conversation).put(&index, event)?;
+        HISTORY_LENGTH.all(self.txn).put(conversation, &(index + 1))?;
+        if is_news { self.queue(&Unread::InHistory(conversation.clone(), index)) } else { Ok(()) }
+    }
+
+    fn queue(&self, unread: &Unread) -> Result<()> {
+        let (first, end) = self.unread_range()?;
+        UNREAD.all(self.txn).put(&end, unread)?;
+        Ok(UNREAD_RANGE.all(self.txn).put(&(), &(first, end + 1))?)
+    }
+
+    fn unread_event(&self, number: u64) -> Result<Option<Event>> {
+        match UNREAD.all(self.txn).get(&number)? {
+            Some(Unread::InHistory(conversation, index)) => {
+                let event = HISTORY.of(self.txn, &conversation).get(&index)?;
+                Ok(Some(
+                    event.ok_or_else(|| {
+                        StorageError::Damaged("an unread event is missing".into())
+                    })?,
+                ))
+            }
+            Some(Unread::Apart(event)) => Ok(Some(event)),
+            None => Ok(None),
+        }
+    }
+
+    fn unread_range(&self) -> Result<(u64, u64)> {
+        Ok(UNREAD_RANGE.all(self.txn).get(&())?.unwrap_or_default())
+    }
+}
+
+impl Page {
+    fn collect(first: u64, mut event: impl FnMut(u64) -> Result<Option<Event>>) -> Result<Self> {
+        let (mut events, mut bytes) = (Vec::new(), 0);
+        while events.len() < PAGE_EVENTS
+            && bytes < PAGE_BYTES
+            && let Some(event) = event(first + events.len() as u64)?
+        {
+            if let Event::Message(message) | Event::Undelivered { message, .. } = &event {
+                bytes += message.text.len();
+            }
+            events.push(event);
+        }
+        Ok(Self { first, events })
+    }
+}

@@ -1,0 +1,31 @@
+//! The protocol, as changes to one device's state.
+//!
+//! Nothing here does I/O or reads a clock. Each method runs within one transaction, and checks
+//! its input against the stored state, so several processes can drive one device at once. MLS
+//! state, cursors, history and the outbox therefore always change together.
+
+mod channel;
+mod content;
+mod directory;
+mod history;
+mod join;
+mod key_packages;
+mod outbox;
+mod plan;
+mod profile;
+mod read;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use history::Page;
+pub(crate) use outbox::Batch;
+pub(crate) use plan::Step;
+pub(crate) use profile::Profile;
+
+use crate::{Timestamp, mls::Identity, store::Txn};
+
+pub(crate) struct Device<'a> {
+    pub(crate) txn: &'a Txn<'a>,
+    pub(crate) me: &'a Identity,
+    pub(crate) now: Timestamp,
+}

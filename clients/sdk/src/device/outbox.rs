@@ -1,0 +1,280 @@
+//! Each conversation's outbox. A message stays here until the log shows it.
+//!
+//! Within an epoch a retry sends the very same ciphertext, so refused and lost sends open no gap
+//! in the sender's ratchet. Every append starts at the oldest message not yet acknowledged, so the
+//! first copies are in order even when two processes send at once.
+
+use std::ops::Range;
+
+use qpc_wire::{ChannelId, MessageId, limits::ENTRIES_PER_CALL, pb};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::{
+    Device,
+    channel::{Channel, Repair, SEEN, digest},
+    content,
+};
+use crate::{Conversation, Error, Event, Message, Result, StorageError, mls::Group, store::Table};
+
+const OUTBOXES: Table<(), Conversation, Outbox> = Table::new("outbox");
+const ITEMS: Table<Conversation, u64, Item> = Table::new("outbox item");
+const NEXT_NUMBER: Table<(), Conversation, u64> = Table::new("outbox number");
+
+const MAX_WAITING: u64 = 100_000;
+
+/// An append stops before the message that would pass this size, which every server takes.
+const APPEND_BYTES: usize = 120 * 1024;
+
+/// It exists only while it holds something. Numbers go on rising all the same.
+#[derive(Serialize, Deserialize)]
+struct Outbox {
+    conversation: Conversation,
+    /// Those before `unsent.start` are acknowledged, but not yet seen in the log.
+    first: u64,
+    unsent: Range<u64>,
+    /// Where the last acknowledged message is.
+    stored_at: Option<(ChannelId, u64)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Item {
+    message: Message,
+    sealed: Option<Sealed>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Sealed {
+    channel: ChannelId,
+    after_commit: u64,
+    ciphertext: ByteBuf,
+}
+
+/// An append, and the numbers of its messages in the outbox.
+pub(crate) struct Batch {
+    pub(crate) channel: ChannelId,
+    pub(crate) request: pb::AppendRequest,
+    pub(crate) conversation: Conversation,
+    numbers: Range<u64>,
+}
+
+impl Device<'_> {
+    /// Queues all of `texts`, or none.
+    pub(crate) fn enqueue(
+        &self,
+        conversation: &Conversation,
+        texts: Vec<String>,
+    ) -> Result<Vec<MessageId>> {
+        let mut outbox = match OUTBOXES.all(self.txn).get(conversation)? {
+            Some(outbox) => outbox,
+            None => {
+                let next = NEXT_NUMBER.all(self.txn).get(conversation)?.unwrap_or_default();
+                Outbox {
+                    conversation: conversation.clone(),
+                    first: next,
+                    unsent: next..next,
+                    stored_at: None,
+                }
+            }
+        };
+        if outbox.unsent.end - outbox.first + texts.len() as u64 > MAX_WAITING {
+            return Err(Error::Input(format!(
+                "an outbox holds at most {MAX_WAITING} messages; let those go out first"
+            )));
+        }
+        let (limit, items) = (self.message_limit()?, ITEMS.of(self.txn, conversation));
+        let mut ids = Vec::with_capacity(texts.len());
+        for text in texts {
+            if text.is_empty() {
+                return Err(Error::Input("the message is empty".into()));
+            } else if text.len() as u64 > limit {
+                return Err(Error::TooLarge { size: text.len(), limit });
+            }
+            let id = MessageId(rand::random());
+            let message = Message {
+                id,
+                conversation: conversation.clone(),
+                from: self.me.address.clone(),
+                text,
+                sent_at: self.now,
+            };
+            items.put(&outbox.unsent.end, &Item { message, sealed: None })?;
+            outbox.unsent.end += 1;
+            ids.push(id);
+        }
+        self.save_outbox(&outbox)?;
+        Ok(ids)
+    }
+
+    /// The conversations that have unsent messages, and how many.
+    pub(crate) fn waiting(&self) -> Result<Vec<(Conversation, u64)>> {
+        let outboxes =
+            OUTBOXES.all(self.txn).values()?.into_iter().filter(|outbox| !outbox.unsent.is_empty());
+        Ok(outboxes
+            .map(|outbox| (outbox.conversation, outbox.unsent.end - outbox.unsent.start))
+            .collect())
+    }
+
+    /// The server stored `batch` from `position` on. Returns the cursor, as [`Device::read`] does.
+    pub(crate) fn batch_stored(&self, batch: &Batch, position: u64) -> Result<Option<u64>> {
+        let count = batch.numbers.end - batch.numbers.start;
+        let last = position
+            .checked_add(count - 1)
+            .filter(|&last| last < u64::MAX)
+            .ok_or_else(|| Error::protocol("a position is out of range"))?;
+        if let Some(mut outbox) = OUTBOXES
+            .all(self.txn)
+            .get(&batch.conversation)?
+            .filter(|outbox| outbox.unsent.start < batch.numbers.end)
+        {
+            outbox.unsent.start = batch.numbers.end;
+            outbox.stored_at = Some((batch.channel, last));
+            self.save_outbox(&outbox)?;
+        }
+        let entry = |(position, body): (u64, &bytes::Bytes)| pb::Entry {
+            position,
+            kind: pb::EntryKind::Message.into(),
+            body: body.clone(),
+        };
+        let cursor = self.read(
+            batch.channel,
+            &(position..=last).zip(&batch.request.messages).map(entry).collect::<Vec<_>>(),
+        )?;
+        // Another process may have moved the cursor past them without reading them, as a join does.
+        if let Some(channel) = self.channel(batch.channel)? {
+            self.settle_outbox(&channel, cursor.unwrap_or(u64::MAX))?;
+        }
+        Ok(cursor)
+    }
+
+    /// Takes out the unsent messages that `refusal` dooms, and returns their ids. The user hears of
+    /// each through an event, unless it is among `reported`, whose sender gets the error itself.
+    pub(crate) fn give_up(
+        &self,
+        conversation: &Conversation,
+        refusal: &Error,
+        reported: &[MessageId],
+    ) -> Result<Vec<MessageId>> {
+        let Some(mut outbox) = OUTBOXES.all(self.txn).get(conversation)? else {
+            return Ok(Vec::new());
+        };
+        // A message that is too large was sent alone, and says nothing about those behind it.
+        let count =
+            if refusal.code() == Some(qpc_wire::ErrorCode::TooLarge) { 1 } else { usize::MAX };
+        let (items, mut ids) = (ITEMS.of(self.txn, conversation), Vec::new());
+        for number in outbox.unsent.by_ref().take(count) {
+            let Some(item) = items.get(&number)? else { continue };
+            items.delete(&number)?;
+            if let Some(sealed) = item.sealed {
+                self.change(sealed.channel, |channel| {
+                    channel.repair = channel.repair.max(Repair::BeforeSending);
+                    Ok(())
+                })?;
+            }
+            ids.push(item.message.id);
+            if !reported.contains(&item.message.id) {
+                self.notify(Event::Undelivered {
+                    message: item.message,
+                    reason: refusal.to_string(),
+                })?;
+            }
+        }
+        if outbox.stored_at.is_none() {
+            outbox.first = outbox.unsent.start;
+        }
+        self.save_outbox(&outbox)?;
+        Ok(ids)
+    }
+
+    pub(crate) fn has_unsent(&self, conversation: &Conversation) -> Result<bool> {
+        Ok(OUTBOXES
+            .all(self.txn)
+            .get(conversation)?
+            .is_some_and(|outbox| !outbox.unsent.is_empty()))
+    }
+
+    /// The oldest unsent messages, encrypted for the channel's epoch. There must be one.
+    pub(super) fn seal_batch(&self, channel: &Channel, group: &mut Group<'_>) -> Result<Batch> {
+        let missing = || StorageError::Damaged("a message is missing from the outbox".into());
+        let conversation = channel.conversation.clone();
+        let unsent = OUTBOXES.all(self.txn).get(&conversation)?.ok_or_else(missing)?.unsent;
+        let (items, mut messages, mut size) = (ITEMS.of(self.txn, &conversation), Vec::new(), 0);
+        for number in unsent.clone().take(ENTRIES_PER_CALL) {
+            let mut item = items.get(&number)?.ok_or_else(missing)?;
+            let plaintext = zeroize::Zeroizing::new(content::encode(&item.message));
+            // MLS adds less than 200 bytes to each.
+            size += plaintext.len() + 200;
+            if size > APPEND_BYTES && !messages.is_empty() {
+                break;
+            }
+            match item.sealed.take().filter(|sealed| {
+                (sealed.channel, sealed.after_commit) == (channel.id, channel.last_commit)
+            }) {
+                Some(sealed) => messages.push(sealed.ciphertext.into_vec().into()),
+                None => {
+                    let ciphertext = group.encrypt(self.me, &plaintext)?;
+                    SEEN.of(self.txn, &channel.id).put(&digest(&ciphertext), &Some(number))?;
+                    item.sealed = Some(Sealed {
+                        channel: channel.id,
+                        after_commit: channel.last_commit,
+                        ciphertext: ByteBuf::from(&ciphertext[..]),
+                    });
+                    items.put(&number, &item)?;
+                    messages.push(ciphertext);
+                }
+            }
+        }
+        let numbers = unsent.start..unsent.start + messages.len() as u64;
+        let capability = group.capability()?.to_vec().into();
+        let request = pb::AppendRequest {
+            channel: channel.id.into(),
+            after_commit: channel.last_commit,
+            capability,
+            messages,
+        };
+        Ok(Batch { channel: channel.id, request, conversation, numbers })
+    }
+
+    /// The log shows message `number`. It moves to the history, with any before it.
+    pub(super) fn seen_in_log(&self, conversation: &Conversation, number: u64) -> Result<()> {
+        let Some(mut outbox) =
+            OUTBOXES.all(self.txn).get(conversation)?.filter(|outbox| outbox.first <= number)
+        else {
+            return Ok(());
+        };
+        let items = ITEMS.of(self.txn, conversation);
+        for number in outbox.first..=number {
+            if let Some(item) = items.get(&number)? {
+                items.delete(&number)?;
+                self.record(item.message, false)?;
+            }
+        }
+        outbox.first = number + 1;
+        if outbox.unsent.start <= outbox.first {
+            (outbox.unsent.start, outbox.stored_at) = (outbox.first, None);
+        }
+        self.save_outbox(&outbox)
+    }
+
+    /// Moves acknowledged messages to the history when the cursor has leapt to `position`, so that
+    /// the log will never show them.
+    pub(super) fn settle_outbox(&self, channel: &Channel, position: u64) -> Result<()> {
+        match OUTBOXES.all(self.txn).get(&channel.conversation)? {
+            Some(Outbox { stored_at: Some((id, last)), unsent, .. })
+                if id == channel.id && last <= position =>
+            {
+                self.seen_in_log(&channel.conversation, unsent.start - 1)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn save_outbox(&self, outbox: &Outbox) -> Result<()> {
+        let (outboxes, conversation) = (OUTBOXES.all(self.txn), &outbox.conversation);
+        if outbox.first < outbox.unsent.end {
+            return Ok(outboxes.put(conversation, outbox)?);
+        }
+        NEXT_NUMBER.all(self.txn).put(conversation, &outbox.unsent.end)?;
+        Ok(outboxes.delete(conversation)?)
+    }
+}

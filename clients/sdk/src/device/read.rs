@@ -1,0 +1,149 @@
+//! Reads a channel's log, entry by entry.
+
+use qpc_wire::{ChannelId, pb};
+
+use super::{
+    Device,
+    channel::{Channel, Repair, SEEN, digest},
+    content,
+};
+use crate::{
+    Result,
+    mls::{Group, Incoming, Verdict},
+};
+
+impl Device<'_> {
+    /// Reads those of `entries` that follow on from the cursor, and returns the cursor. `None`
+    /// means that this device is outside the group, and can read no further.
+    pub(crate) fn read(&self, id: ChannelId, entries: &[pb::Entry]) -> Result<Option<u64>> {
+        let Some(channel) = self.channel(id)? else { return Ok(None) };
+        let start = channel.cursor;
+        let mut reader = Reader { device: self, channel, group: None, in_gap: false };
+        for entry in entries {
+            if reader.channel.slot.is_some()
+                && Some(entry.position) == reader.channel.cursor.checked_add(1)
+            {
+                reader.channel.cursor = entry.position;
+                if entry.kind() == pb::EntryKind::Commit {
+                    reader.commit(entry)?
+                } else {
+                    reader.message(&entry.body)?
+                }
+            }
+        }
+        if reader.channel.cursor != start {
+            self.save(&reader.channel)?;
+        }
+        Ok(reader.channel.slot.map(|_| reader.channel.cursor))
+    }
+
+    /// Like [`Device::read`], after stepping over what retention has removed.
+    pub(crate) fn read_fetched(
+        &self,
+        id: ChannelId,
+        fetched: &pb::FetchResponse,
+    ) -> Result<Option<u64>> {
+        if let Some(mut channel) = self
+            .channel(id)?
+            .filter(|channel| channel.slot.is_some() && channel.cursor < fetched.expired)
+        {
+            self.settle_outbox(&channel, fetched.expired)?;
+            self.record_gap(
+                &channel.conversation,
+                "they expired on the server before this device read them",
+            )?;
+            // The senders' ratchets may now be too far ahead; a new epoch resets them.
+            (channel.cursor, channel.repair) = (fetched.expired, Repair::Now);
+            if fetched.expired_commit > channel.last_commit {
+                self.leave_group(&mut channel)?;
+            }
+            self.save(&channel)?;
+        }
+        self.read(id, &fetched.entries)
+    }
+}
+
+struct Reader<'a> {
+    device: &'a Device<'a>,
+    channel: Channel,
+    /// Loaded when first needed.
+    group: Option<Group<'a>>,
+    /// Unreadable entries in a row show as one gap.
+    in_gap: bool,
+}
+
+impl<'a> Reader<'a> {
+    fn message(&mut self, body: &[u8]) -> Result<()> {
+        let (seen, digest) = (SEEN.of(self.device.txn, &self.channel.id), digest(body));
+        match seen.get(&digest)? {
+            Some(None) => return Ok(()),
+            Some(Some(number)) => self.device.seen_in_log(&self.channel.conversation, number)?,
+            None => self.decrypt(body)?,
+        }
+        Ok(seen.put(&digest, &None)?)
+    }
+
+    fn decrypt(&mut self, body: &[u8]) -> Result<()> {
+        let reason = match self.group()?.map_or(Incoming::Unreadable, |group| group.decrypt(body)) {
+            Incoming::Message { sender, plaintext } => {
+                match content::decode(&plaintext, &self.channel.conversation, sender.address) {
+                    Some(message) => {
+                        self.in_gap = false;
+                        return self.device.record(message, true);
+                    }
+                    None => "they are of a kind that this release cannot show",
+                }
+            }
+            Incoming::Own => {
+                // Its sending keys have been used before, and only a new epoch has fresh ones.
+                self.channel.repair = Repair::Now;
+                "this device sent them, but its state has since been put back from a copy"
+            }
+            Incoming::Unreadable => "they cannot be decrypted",
+        };
+        if std::mem::replace(&mut self.in_gap, true) {
+            Ok(())
+        } else {
+            self.device.record_gap(&self.channel.conversation, reason)
+        }
+    }
+
+    fn commit(&mut self, entry: &pb::Entry) -> Result<()> {
+        let device = self.device;
+        if self
+            .channel
+            .pending
+            .as_ref()
+            .is_some_and(|pending| pending.digest == digest(&entry.body))
+        {
+            self.group = None;
+            return device.adopt_pending(&mut self.channel, entry.position);
+        }
+        let Some(group) = self.group()? else { return Ok(()) };
+        let (verdict, slot, epoch) = (group.apply(&entry.body), group.slot(), group.epoch());
+        let channel = &mut self.channel;
+        match verdict {
+            Verdict::Applied(records) => {
+                channel.note_records(&records);
+                device.enter_epoch(channel, slot, epoch, entry.position)
+            }
+            Verdict::Invalid(violation) => {
+                channel.last_commit = entry.position;
+                channel.repair = channel.repair.max(Repair::BeforeSending);
+                device.drop_pending(channel)?;
+                device.warn(
+                    &channel.conversation,
+                    &format!("a change to the group was ignored because {violation}"),
+                )
+            }
+            Verdict::ShutOut => device.leave_group(channel),
+        }
+    }
+
+    fn group(&mut self) -> Result<Option<&mut Group<'a>>> {
+        if self.group.is_none() {
+            self.group = self.device.group(&self.channel)?;
+        }
+        Ok(self.group.as_mut())
+    }
+}

@@ -1,0 +1,132 @@
+//! What can go wrong, grouped by what the caller should do about it.
+
+use qpc_identity::{Address, AddressError};
+use qpc_proof::ProofError;
+use qpc_wire::{ErrorCode, MessageId, WireError};
+
+use crate::StorageError;
+
+/// The text may quote the server, so escape it before it goes to a terminal or a page.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{0}")]
+    Input(String),
+    #[error("the message is {size} bytes, and the limit is {limit}; send it in parts")]
+    TooLarge { size: usize, limit: u64 },
+    #[error("this home has no account; register or log in first")]
+    NoAccount,
+    #[error("this home already holds an account; use another home")]
+    HomeInUse,
+    #[error("the password does not open this home; check it and try again")]
+    WrongHomePassword,
+    #[error("the name or the password is wrong; check both and try again")]
+    WrongCredentials,
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("{0}")]
+    Refused(#[from] WireError),
+    #[error("the server broke the protocol: {0}")]
+    Protocol(String),
+    #[error("{0} has no device with a usable KeyPackage; try again once they have been online")]
+    NoKeyPackage(Address),
+    #[error("the conversation's encryption cannot go on: {0}")]
+    Group(String),
+
+    #[error("{0}")]
+    Certificate(String),
+    #[error("{0}")]
+    Proof(String),
+    #[error(
+        "the directory shows a key for {0} that is not the one this device knows; nothing is sent to them"
+    )]
+    KeyChanged(Address),
+    #[error("the group holds a key that the directory does not list for {}", .0.iter().map(Address::as_str).collect::<Vec<_>>().join(" and "))]
+    Unproved(Vec<Address>),
+    #[error(
+        "a group has seen a newer record of {0} than the directory shows; nothing is sent to them until it does"
+    )]
+    Withheld(Address),
+
+    /// The messages are safe in the outbox, and go out at the next contact with the server.
+    #[error("{cause}; {} in the outbox and will go out later", if ids.len() == 1 { "the message waits" } else { "the messages wait" })]
+    Queued { ids: Vec<MessageId>, cause: Box<Error> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ErrorKind {
+    Failed,
+    /// The caller's input or settings are wrong.
+    Usage,
+    NotAuthenticated,
+    /// Trying again later may work.
+    Unreachable,
+    /// A proof, a signature or a certificate failed.
+    Verification,
+}
+
+impl Error {
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Input(_) => ErrorKind::Usage,
+            Self::NoAccount | Self::WrongHomePassword | Self::WrongCredentials => {
+                ErrorKind::NotAuthenticated
+            }
+            Self::Unreachable(_) => ErrorKind::Unreachable,
+            Self::Certificate(_)
+            | Self::Proof(_)
+            | Self::KeyChanged(_)
+            | Self::Unproved(_)
+            | Self::Withheld(_) => ErrorKind::Verification,
+            Self::Queued { cause, .. } => cause.kind(),
+            Self::Refused(refusal) => match refusal.code() {
+                ErrorCode::Unavailable => ErrorKind::Unreachable,
+                ErrorCode::NotAuthenticated
+                | ErrorCode::BadSignUpToken
+                | ErrorCode::BadCredentials
+                | ErrorCode::UnknownDevice => ErrorKind::NotAuthenticated,
+                _ => ErrorKind::Failed,
+            },
+            Self::TooLarge { .. }
+            | Self::HomeInUse
+            | Self::Storage(_)
+            | Self::Protocol(_)
+            | Self::NoKeyPackage(_)
+            | Self::Group(_) => ErrorKind::Failed,
+        }
+    }
+
+    /// The server's code, if the server refused.
+    pub(crate) fn code(&self) -> Option<ErrorCode> {
+        if let Self::Refused(refusal) = self { Some(refusal.code()) } else { None }
+    }
+
+    /// Whether it says nothing about the request itself, which may succeed later.
+    pub(crate) fn is_transient(&self) -> bool {
+        self.kind() == ErrorKind::Unreachable
+            || matches!(self.code(), Some(ErrorCode::RateLimited | ErrorCode::Internal))
+    }
+
+    pub(crate) fn group(cause: impl ToString) -> Self {
+        Self::Group(cause.to_string())
+    }
+
+    pub(crate) fn protocol(cause: impl ToString) -> Self {
+        Self::Protocol(cause.to_string())
+    }
+}
+
+impl From<AddressError> for Error {
+    fn from(error: AddressError) -> Self {
+        Self::Input(error.to_string())
+    }
+}
+
+impl From<ProofError> for Error {
+    fn from(error: ProofError) -> Self {
+        Self::Proof(error.to_string())
+    }
+}

@@ -1,0 +1,86 @@
+//! What a device has to tell its user. These types are stored, so fields are added, never changed.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use qpc_identity::Address;
+use qpc_wire::MessageId;
+use serde::{Deserialize, Serialize};
+
+/// A conversation outlives the channels that carry it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Conversation {
+    /// With one other account, or with one's own.
+    Direct(Address),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Event {
+    Message(Message),
+    /// One or more messages that this device cannot read belong here.
+    Gap {
+        conversation: Conversation,
+        reason: String,
+    },
+    /// A message that waited in the outbox, and that the server then refused for good.
+    Undelivered {
+        message: Message,
+        reason: String,
+    },
+    Warning {
+        text: String,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Message {
+    pub id: MessageId,
+    pub conversation: Conversation,
+    /// Proved by the sending device's signature and its account's record.
+    pub from: Address,
+    pub text: String,
+    /// By the sender's clock.
+    pub sent_at: Timestamp,
+}
+
+/// Milliseconds since 1970, up to the end of the year 9999.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    const LAST: i64 = 253_402_300_799_999;
+
+    pub fn from_millis(millis: i64) -> Self {
+        Self(millis.clamp(0, Self::LAST))
+    }
+
+    pub fn millis(self) -> i64 {
+        self.0
+    }
+
+    pub(crate) fn now() -> Self {
+        Self::default().plus(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+    }
+
+    pub(crate) fn from_seconds(seconds: i64) -> Self {
+        Self::from_millis(seconds.saturating_mul(1000))
+    }
+
+    pub(crate) fn seconds(self) -> i64 {
+        self.0 / 1000
+    }
+
+    pub(crate) fn plus(self, duration: Duration) -> Self {
+        Self::from_millis(
+            self.0.saturating_add(duration.as_millis().try_into().unwrap_or(i64::MAX)),
+        )
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(timestamp: Timestamp) -> Self {
+        UNIX_EPOCH + Duration::from_millis(timestamp.0.unsigned_abs())
+    }
+}

@@ -1,0 +1,197 @@
+//! A home: the storage of one device, and the two rows of it that are not encrypted.
+//!
+//! The header holds the format and the keys wrapped under the password. The other row holds the
+//! server, so that `ping` works without a password. `docs/client.md` gives the format.
+
+use std::{
+    path::Path,
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+
+use qpc_identity::{AccountKey, Password};
+use qpc_keyring::Key;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_bytes::ByteBuf;
+
+use crate::{
+    Durability, Error, Result, Server, SqliteStorage, Storage, StorageError,
+    link::RememberedServer,
+    store::{self, Cipher, Txn},
+};
+
+const FORMAT: u32 = 1;
+const HEADER: &[u8] = b"header";
+const SERVER: &[u8] = b"server";
+const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub struct Home(Arc<Mutex<Box<dyn Storage>>>);
+
+/// Opens a home's rows, but not its account key. This is what an OS keyring may hold.
+#[derive(Clone, Debug)]
+pub struct HomeKey(pub(crate) Key);
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    format: u32,
+    /// False from when the device's keys are saved until the server is known to list them.
+    enrolled: bool,
+    salt: [u8; 16],
+    home_key: ByteBuf,
+    account_key: ByteBuf,
+}
+
+impl Home {
+    /// The home in `folder`, which is created if need be.
+    pub fn at(folder: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self::on(SqliteStorage::open(folder.as_ref())?))
+    }
+
+    /// The home in `folder`, if there is one.
+    pub fn existing(folder: impl AsRef<Path>) -> Result<Option<Self>> {
+        folder.as_ref().join(SqliteStorage::FILE).exists().then(|| Self::at(folder)).transpose()
+    }
+
+    pub fn on(storage: impl Storage + 'static) -> Self {
+        Self(Arc::new(Mutex::new(Box::new(storage))))
+    }
+
+    pub async fn has_account(&self) -> Result<bool> {
+        Ok(self.plain(read_header).await?.is_some_and(|header| header.enrolled))
+    }
+
+    /// The server that this home last used.
+    pub async fn server(&self) -> Result<Option<Server>> {
+        self.plain(|storage| read::<RememberedServer>(storage, SERVER))
+            .await?
+            .map(Server::try_from)
+            .transpose()
+    }
+
+    pub async fn unlock(&self, password: &Password) -> Result<HomeKey> {
+        let header = self.plain(read_header).await?.ok_or(Error::NoAccount)?;
+        let password = password.clone();
+        let wrapping = blocking(move || wrapping_key(&password, &header.salt)).await;
+        let key =
+            wrapping.open(b"home key", &header.home_key).map_err(|_| Error::WrongHomePassword)?;
+        Ok(HomeKey(Key::from_bytes(&key).ok_or(Error::WrongHomePassword)?))
+    }
+
+    /// Starts the home afresh with what `fill` writes. It never replaces an enrolled device.
+    pub(crate) async fn create(
+        &self,
+        password: &Password,
+        account_key: &AccountKey,
+        fill: impl FnOnce(&Txn<'_>) -> Result<()> + Send + 'static,
+    ) -> Result<HomeKey> {
+        let (password, salt, key) = (password.clone(), rand::random(), Key::generate());
+        let wrapping = blocking(move || wrapping_key(&password, &salt)).await;
+        let header = Header {
+            format: FORMAT,
+            enrolled: false,
+            salt,
+            home_key: wrapping.seal(b"home key", key.expose()).into(),
+            account_key: wrapping.seal(b"account key", account_key.expose()).into(),
+        };
+        let cipher = Cipher::new(&key);
+        self.plain(move |storage| {
+            if read_header(storage)?.is_some_and(|header| header.enrolled) {
+                return Err(Error::HomeInUse);
+            }
+            storage.delete(&[], &[0xFF; 32])?;
+            storage.put(HEADER, &store::encode(&header))?;
+            fill(&Txn::within(storage, &cipher))
+        })
+        .await?;
+        Ok(HomeKey(key))
+    }
+
+    pub(crate) async fn mark_enrolled(&self) -> Result<()> {
+        self.plain(|storage| {
+            let header = read_header(storage)?.ok_or(Error::NoAccount)?;
+            Ok(storage.put(HEADER, &store::encode(&Header { enrolled: true, ..header }))?)
+        })
+        .await
+    }
+
+    pub(crate) async fn remember(&self, server: &Server) -> Result<()> {
+        let server = server.clone();
+        self.plain(move |storage| {
+            let before = read(storage, SERVER)?;
+            let after = RememberedServer::new(&server, before.as_ref());
+            if before.as_ref() != Some(&after) {
+                storage.put(SERVER, &store::encode(&after))?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Waits for the lock that lets one process at a time enrol the device or show its events.
+    pub(crate) async fn lock(&self) -> Result<Box<dyn Send + Sync>> {
+        let give_up = Instant::now() + LOCK_TIMEOUT;
+        while Instant::now() < give_up {
+            if let Some(lock) = self.with(|storage| Ok(storage.try_lock()?)).await? {
+                return Ok(lock);
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Err(StorageError::Busy.into())
+    }
+
+    /// Runs `work` off the async threads, since storage waits on the disk and on other processes.
+    pub(crate) async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut dyn Storage) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let storage = self.0.clone();
+        blocking(move || work(storage.lock().unwrap_or_else(PoisonError::into_inner).as_mut()))
+            .await
+    }
+
+    async fn plain<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&dyn Storage) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.with(|storage| storage.transaction(Durability::Synced, work)).await
+    }
+}
+
+impl HomeKey {
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        Key::from_bytes(bytes).map(Self)
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        self.0.expose()
+    }
+}
+
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(value) => value,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+fn wrapping_key(password: &Password, salt: &[u8; 16]) -> Key {
+    Key::derive(&*password.stretch(salt), "qpc home v1")
+}
+
+fn read_header(storage: &dyn Storage) -> Result<Option<Header>> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: u32,
+    }
+    match read(storage, HEADER)? {
+        Some(Versioned { format }) if format > FORMAT => Err(StorageError::Newer(format).into()),
+        _ => read(storage, HEADER),
+    }
+}
+
+fn read<T: DeserializeOwned>(storage: &dyn Storage, key: &[u8]) -> Result<Option<T>> {
+    Ok(storage.get(key)?.map(|bytes| store::decode(&bytes)).transpose()?)
+}

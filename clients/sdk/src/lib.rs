@@ -1,0 +1,48 @@
+//! The quicprochat client. Every app and binding is a thin layer over this crate.
+//!
+//! ```no_run
+//! use futures::StreamExt;
+//! use qpc_sdk::{Client, Event, Home, Password, Server};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let server = Server::new("chat.example.org:5001")?;
+//! let password = Password::new("correct horse battery staple")?;
+//! let client = Client::login(Home::at("bot-home")?, server, "echo", &password).await?;
+//! let mut events = client.events();
+//! while let Some(event) = events.next().await {
+//!     if let Event::Message(message) = event? && message.from != *client.address() {
+//!         client.send(message.from.as_str(), &message.text).await?;
+//!     }
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `store` | Encrypted rows on any [`Storage`]. |
+//! | `mls` | openmls, and the rules that decide whether a commit is valid. |
+//! | `device` | The protocol: changes of state in one transaction, with no I/O and the time passed in. |
+//! | `link` | The connection: QUIC or TCP, login tokens, retries. |
+//! | `client` | Carries out on the link what `device` decides. |
+
+mod client;
+mod device;
+mod error;
+mod event;
+mod home;
+mod link;
+mod mls;
+mod store;
+
+pub use client::{Account, Client, Listener, Unread};
+pub use error::{Error, ErrorKind};
+pub use event::{Conversation, Event, Message, Timestamp};
+pub use home::{Home, HomeKey};
+pub use link::{Probe, Server, Transport};
+pub use qpc_identity::{Address, Password};
+pub use qpc_tls::{Trust, read_certificates};
+pub use qpc_wire::{DeviceId, MessageId};
+pub use store::{Durability, Row, SqliteStorage, Storage, StorageError};
+
+type Result<T, E = Error> = std::result::Result<T, E>;

@@ -1,0 +1,127 @@
+//! Opens a connection. Every address is tried on QUIC, then on TCP; the first to answer wins.
+
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use qpc_wire::ALPN;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Connection, Server, Transport, quic, tcp};
+use crate::{Error, Result};
+
+/// A network that drops UDP gives no error, so TCP starts after this much silence.
+const QUIC_HEAD_START: Duration = Duration::from_millis(750);
+const ADDRESS_STAGGER: Duration = Duration::from_millis(250);
+const MAX_ADDRESSES: usize = 4;
+const TIMEOUT: Duration = Duration::from_secs(6);
+
+/// Once TCP has been refused everywhere the server is most likely down, and QUIC gets this long.
+const TIMEOUT_AFTER_REFUSAL: Duration = Duration::from_secs(2);
+
+pub(super) struct Dialer {
+    server: Server,
+    /// Kept, since it holds the tickets that let a reconnection resume. TLS resumes within one
+    /// transport only, so each has its own.
+    tls: [OnceLock<Arc<rustls::ClientConfig>>; 2],
+}
+
+impl Dialer {
+    pub(super) fn new(server: &Server) -> Self {
+        Self { server: server.clone(), tls: Default::default() }
+    }
+
+    pub(super) async fn dial(&self) -> Result<Connection> {
+        let started = Instant::now();
+        let mut deadline = started + TIMEOUT;
+        let addresses = timeout_at(deadline, self.resolve())
+            .await
+            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+        let addresses = addresses
+            .map_err(|error| self.unreachable(&format!("its name does not resolve ({error})")))?;
+
+        let transports: &[_] = match self.server.transport {
+            Transport::Auto => {
+                &[(Transport::Quic, Duration::ZERO), (Transport::Tcp, QUIC_HEAD_START)]
+            }
+            Transport::Quic => &[(Transport::Quic, Duration::ZERO)],
+            Transport::Tcp => &[(Transport::Tcp, Duration::ZERO)],
+        };
+        let mut attempts = FuturesUnordered::new();
+        for &(transport, delay) in transports {
+            attempts.extend((0..).zip(&addresses).map(|(index, &address)| {
+                self.attempt(transport, address, delay + ADDRESS_STAGGER * index)
+            }));
+        }
+        let (mut cause, mut refusals) = (None, 0);
+        while let Ok(Some(outcome)) = timeout_at(deadline, attempts.next()).await {
+            let error = match outcome {
+                Ok(connection) => return Ok(connection),
+                Err(error) => error,
+            };
+            if let Some(reason) = certificate_failure(&error) {
+                return Err(Error::Certificate(format!(
+                    "the certificate of {} is not trusted ({reason}); give its CA or the certificate itself with --ca-cert, and check --server-name",
+                    self.server.address()
+                )));
+            }
+            refusals += usize::from(error.kind() == io::ErrorKind::ConnectionRefused);
+            if refusals == addresses.len() {
+                deadline = started + TIMEOUT_AFTER_REFUSAL;
+            }
+            cause.get_or_insert(error.to_string());
+        }
+        Err(self.unreachable(cause.as_deref().unwrap_or("no answer")))
+    }
+
+    async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        let all = tokio::net::lookup_host((self.server.host.as_str(), self.server.port)).await?;
+        let (v4, v6): (Vec<_>, Vec<_>) = all.partition(SocketAddr::is_ipv4);
+        let alternating =
+            (0..MAX_ADDRESSES).flat_map(|index| [v4.get(index), v6.get(index)]).flatten();
+        Ok(alternating.take(MAX_ADDRESSES).copied().collect())
+    }
+
+    async fn attempt(
+        &self,
+        transport: Transport,
+        address: SocketAddr,
+        delay: Duration,
+    ) -> io::Result<Connection> {
+        if !delay.is_zero() {
+            sleep(delay).await;
+        }
+        let on_tcp = transport == Transport::Tcp;
+        let tls = self.tls[usize::from(on_tcp)]
+            .get_or_init(|| Arc::new(self.server.trust.client_config(ALPN)))
+            .clone();
+        if on_tcp {
+            tcp::connect(address, self.server.name.clone(), tls).await
+        } else {
+            quic::connect(address, &self.server.name.to_str(), tls).await
+        }
+    }
+
+    fn unreachable(&self, cause: &str) -> Error {
+        Error::Unreachable(format!(
+            "cannot reach the server at {}: {cause}; check the address and that the server is running",
+            self.server.address()
+        ))
+    }
+}
+
+fn certificate_failure(error: &io::Error) -> Option<String> {
+    let inner = error.get_ref()?;
+    match (inner.downcast_ref(), inner.downcast_ref()) {
+        (Some(error @ rustls::Error::InvalidCertificate(_)), _) => Some(error.to_string()),
+        // quinn passes on only the text of the TLS error that it raised.
+        (_, Some(quinn::ConnectionError::TransportError(error))) => {
+            error.reason.starts_with("invalid peer certificate").then(|| error.reason.clone())
+        }
+        _ => None,
+    }
+}

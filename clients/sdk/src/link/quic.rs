@@ -1,0 +1,86 @@
+//! QUIC: a stream for each call, and one-way streams for pushes.
+
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use quinn::{ClientConfig, Endpoint, TransportConfig, crypto::rustls::QuicClientConfig};
+
+use super::connection::{Connection, Wire, broken, read_response};
+use crate::Result;
+
+/// A path that has gone dead is noticed within these few seconds, not at the server's idle timeout.
+const KEEP_ALIVE: Duration = Duration::from_secs(3);
+const DEAD_AFTER_MS: u32 = 10_000;
+
+pub(super) struct Quic {
+    endpoint: Endpoint,
+    connection: quinn::Connection,
+}
+
+pub(super) async fn connect(
+    address: SocketAddr,
+    name: &str,
+    tls: Arc<rustls::ClientConfig>,
+) -> io::Result<Connection> {
+    let mut transport = TransportConfig::default();
+    transport
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(quinn::VarInt::from_u32(DEAD_AFTER_MS).into()))
+        .initial_rtt(Duration::from_millis(100))
+        .max_concurrent_bidi_streams(0u8.into())
+        .datagram_receive_buffer_size(None);
+    let mut config =
+        ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
+    config.transport_config(Arc::new(transport));
+
+    let local = if address.is_ipv4() {
+        SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0))
+    } else {
+        SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0))
+    };
+    let endpoint = Endpoint::client(local)?;
+    let connection = endpoint
+        .connect_with(config, address, name)
+        .map_err(io::Error::other)?
+        .await
+        .map_err(io::Error::other)?;
+    Ok(Connection::new(|shared| {
+        let (incoming, reader) = (connection.clone(), shared.clone());
+        shared.spawn(async move {
+            while let Ok(mut stream) = incoming.accept_uni().await {
+                while reader.read_push(&mut stream).await? {}
+            }
+            Ok::<_, qpc_wire::frame::FrameError>(())
+        });
+        Wire::Quic(Quic { endpoint, connection })
+    }))
+}
+
+impl Quic {
+    pub(super) async fn exchange(&self, request: Bytes) -> Result<(u8, Bytes)> {
+        let (mut send, mut receive) =
+            self.connection.open_bi().await.map_err(|error| self.explain(error))?;
+        // A server that refuses from the header alone stops the stream, and answers all the same.
+        if send.write_chunk(request).await.is_ok() {
+            let _ = send.finish();
+        }
+        let (header, body) =
+            read_response(&mut receive).await.map_err(|error| self.explain(error))?;
+        Ok((header.status, body))
+    }
+
+    pub(super) async fn close(&self) {
+        self.connection.close(0u8.into(), b"");
+        // Long enough for the packet to leave. Waiting out the draining period would gain nothing.
+        let _ = tokio::time::timeout(Duration::from_millis(5), self.endpoint.wait_idle()).await;
+    }
+
+    fn explain(&self, error: impl std::fmt::Display) -> crate::Error {
+        self.connection.close_reason().map_or_else(|| broken(error), broken)
+    }
+}

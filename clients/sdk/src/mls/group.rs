@@ -1,0 +1,304 @@
+//! One MLS group in one slot of the store.
+
+use bytes::Bytes;
+use openmls::prelude::{
+    ContentType, GroupId, LeafNodeParameters, MlsGroup, MlsGroupJoinConfig, MlsMessageBodyIn,
+    MlsMessageIn, MlsMessageOut, PURE_PLAINTEXT_WIRE_FORMAT_POLICY, ProcessedMessageContent,
+    ProtocolMessage, Sender, SenderRatchetConfiguration, StagedWelcome, tls_codec::Deserialize,
+};
+use prost::Message;
+use qpc_identity::Record;
+use qpc_wire::{ChannelId, pb};
+use zeroize::Zeroizing;
+
+use super::{
+    GroupState, Identity, Leaf, SUITE, Slot, capabilities,
+    key_package::Checked,
+    provider::{CRYPTO, Provider},
+    rules, unbounded,
+};
+use crate::{Error, Result, StorageError, store::Txn};
+
+/// How many of one sender's messages may be missing, as after retention, with the next still read.
+const MAX_SKIPPED_MESSAGES: u32 = 20_000;
+
+pub(crate) struct Group<'a> {
+    mls: MlsGroup,
+    provider: Provider<'a>,
+}
+
+/// What a member's commit does, besides giving its sender fresh keys.
+pub(crate) struct Change<'a> {
+    pub(crate) add: Vec<Checked>,
+    pub(crate) remove: Vec<Leaf>,
+    /// The current record of every account.
+    pub(crate) records: &'a [Record],
+}
+
+/// A commit, and the group as it will be once the server has stored it.
+pub(crate) struct Commit<'a> {
+    pub(crate) group: Group<'a>,
+    pub(crate) message: Bytes,
+    pub(crate) welcome: Bytes,
+    pub(crate) invited: Vec<Leaf>,
+}
+
+pub(crate) enum Incoming {
+    Message {
+        sender: Leaf,
+        plaintext: Vec<u8>,
+    },
+    /// From this very leaf, which cannot decrypt what it sent.
+    Own,
+    Unreadable,
+}
+
+pub(crate) enum Verdict {
+    /// With the records that it carried.
+    Applied(Vec<Record>),
+    /// Every member skips it.
+    Invalid(rules::Violation),
+    /// It is valid, but this device cannot follow it and must join again.
+    ShutOut,
+}
+
+impl<'a> Group<'a> {
+    pub(crate) fn load(txn: &'a Txn<'a>, slot: Slot, channel: ChannelId) -> Result<Self> {
+        let provider = Provider::new(txn, slot);
+        let mls = MlsGroup::load(&provider, &GroupId::from_slice(channel.as_slice()))?;
+        Ok(Self {
+            mls: mls.ok_or_else(|| StorageError::Damaged("a group's state is missing".into()))?,
+            provider,
+        })
+    }
+
+    /// A new group, and its first commit.
+    pub(crate) fn create(
+        txn: &'a Txn<'a>,
+        me: &Identity,
+        channel: ChannelId,
+        change: Change<'_>,
+    ) -> Result<Commit<'a>> {
+        let provider = Provider::empty(txn);
+        let mut mls = MlsGroup::builder()
+            .with_group_id(GroupId::from_slice(channel.as_slice()))
+            .ciphersuite(SUITE)
+            .lifetime(unbounded())
+            .with_capabilities(capabilities())
+            .with_group_context_extensions(GroupState::of(change.records).extensions())
+            .build(&provider, me, me.credential())
+            .map_err(Error::group)?;
+        mls.set_configuration(&provider, &config())?;
+        Self { mls, provider }.apply_own(me, change)
+    }
+
+    /// The caller must check the group's state and leaves against the directory.
+    pub(crate) fn from_welcome(
+        txn: &'a Txn<'a>,
+        channel: ChannelId,
+        welcome: &[u8],
+    ) -> Result<Self> {
+        let Some(MlsMessageBodyIn::Welcome(welcome)) = parse(welcome).map(MlsMessageIn::extract)
+        else {
+            return Err(Error::group("the invitation holds no Welcome"));
+        };
+        let provider = Provider::empty(txn);
+        let staged = StagedWelcome::new_from_welcome(&provider, &config(), welcome, None)
+            .map_err(Error::group)?;
+        Self { mls: staged.into_group(&provider).map_err(Error::group)?, provider }
+            .of_channel(channel)
+    }
+
+    /// An external commit, which replaces any earlier leaf of this device. The caller must check
+    /// the group's state and leaves against the directory.
+    pub(crate) fn join(
+        txn: &'a Txn<'a>,
+        me: &Identity,
+        channel: ChannelId,
+        group_info: &[u8],
+        record: &Record,
+    ) -> Result<Commit<'a>> {
+        let Some(MlsMessageBodyIn::GroupInfo(info)) = parse(group_info).map(MlsMessageIn::extract)
+        else {
+            return Err(Error::group("the server holds no GroupInfo for it"));
+        };
+        let provider = Provider::empty(txn);
+        let (mls, bundle) = MlsGroup::external_commit_builder()
+            .with_config(config())
+            .with_aad(evidence(std::slice::from_ref(record)))
+            .build_group(&provider, info, me.credential())
+            .map_err(Error::group)?
+            .leaf_node_parameters(
+                LeafNodeParameters::builder().with_capabilities(capabilities()).build(),
+            )
+            .load_psks(&provider)
+            .and_then(|builder| builder.build(&*CRYPTO, &*CRYPTO, me, |_| true))
+            .map_err(Error::group)?
+            .finalize(&provider)
+            .map_err(Error::group)?;
+        let group = Self { mls, provider }.of_channel(channel)?;
+        Ok(Commit {
+            group,
+            message: serialize(bundle.commit())?,
+            welcome: Bytes::new(),
+            invited: Vec::new(),
+        })
+    }
+
+    /// Commits in a copy, and leaves this slot as it is.
+    pub(crate) fn commit(self, me: &Identity, change: Change<'_>) -> Result<Commit<'a>> {
+        Self { provider: self.provider.copy()?, mls: self.mls }.apply_own(me, change)
+    }
+
+    pub(crate) fn encrypt(&mut self, me: &Identity, plaintext: &[u8]) -> Result<Bytes> {
+        serialize(&self.mls.create_message(&self.provider, me, plaintext).map_err(Error::group)?)
+    }
+
+    pub(crate) fn decrypt(&mut self, entry: &[u8]) -> Incoming {
+        // A commit that poses as a message has got past the server's ordering, so it must not apply.
+        let Some(message) = protocol_message(entry, ContentType::Application) else {
+            return Incoming::Unreadable;
+        };
+        let Ok(processed) = self.mls.process_message(&self.provider, message) else {
+            return Incoming::Unreadable;
+        };
+        let sender = match processed.sender() {
+            Sender::Member(index) => self.mls.public_group().leaf(*index).and_then(Leaf::of_node),
+            _ => None,
+        };
+        match (processed.into_content(), sender) {
+            (ProcessedMessageContent::ApplicationMessage(message), Some(sender)) => {
+                Incoming::Message { sender, plaintext: message.into_bytes() }
+            }
+            (ProcessedMessageContent::OwnPrivateMessage, _) => Incoming::Own,
+            _ => Incoming::Unreadable,
+        }
+    }
+
+    /// Judges another's commit on public state first, since a failure on secrets can differ from
+    /// member to member.
+    pub(crate) fn apply(&mut self, entry: &[u8]) -> Verdict {
+        let Some(commit) = protocol_message(entry, ContentType::Commit) else {
+            return Verdict::Invalid("it is not a commit");
+        };
+        let records = match rules::judge(self.mls.public_group(), commit.clone()) {
+            Ok(records) => records,
+            Err(violation) => return Verdict::Invalid(violation),
+        };
+        let merged = match self
+            .mls
+            .process_message(&self.provider, commit)
+            .map(|processed| processed.into_content())
+        {
+            Ok(ProcessedMessageContent::StagedCommitMessage(staged)) if !staged.self_removed() => {
+                self.mls.merge_staged_commit(&self.provider, *staged).is_ok()
+            }
+            _ => false,
+        };
+        if merged { Verdict::Applied(records) } else { Verdict::ShutOut }
+    }
+
+    pub(crate) fn slot(&self) -> Slot {
+        self.provider.slot
+    }
+
+    pub(crate) fn epoch(&self) -> u64 {
+        self.mls.epoch().as_u64()
+    }
+
+    pub(crate) fn state(&self) -> Result<GroupState> {
+        GroupState::parse(self.mls.public_group().group_context())
+            .ok_or_else(|| Error::group("its state is not that of a direct chat"))
+    }
+
+    pub(crate) fn leaves(&self) -> Result<Vec<Leaf>> {
+        let leaves = self
+            .mls
+            .members()
+            .map(|member| self.mls.public_group().leaf(member.index).and_then(Leaf::of_node));
+        leaves.collect::<Option<_>>().ok_or_else(|| Error::group("it has a malformed leaf"))
+    }
+
+    /// What authorises an append in this epoch without naming a sender.
+    pub(crate) fn capability(&self) -> Result<Zeroizing<Vec<u8>>> {
+        self.mls
+            .export_secret(&*CRYPTO, "qpc capability v1", &[], 32)
+            .map(Zeroizing::new)
+            .map_err(Error::group)
+    }
+
+    pub(crate) fn group_info(&self, me: &Identity) -> Result<Bytes> {
+        serialize(&self.mls.export_group_info(&*CRYPTO, me, true).map_err(Error::group)?)
+    }
+
+    fn apply_own(mut self, me: &Identity, change: Change<'_>) -> Result<Commit<'a>> {
+        let (invited, packages): (Vec<_>, Vec<_>) =
+            change.add.into_iter().map(|checked| (checked.leaf, checked.package)).unzip();
+        let leaving = |member: &openmls::prelude::Member| {
+            change.remove.iter().any(|leaf| leaf.key.0[..] == member.signature_key)
+        };
+        let removals: Vec<_> =
+            self.mls.members().filter(leaving).map(|member| member.index).collect();
+        let state = GroupState::of(change.records);
+        let state_changed = self.state()? != state;
+
+        self.mls.set_aad(evidence(change.records));
+        let mut builder = self
+            .mls
+            .commit_builder()
+            .force_self_update(true)
+            .propose_adds(packages)
+            .propose_removals(removals);
+        if state_changed {
+            builder = builder
+                .propose_group_context_extensions(state.extensions())
+                .map_err(Error::group)?;
+        }
+        let bundle = builder
+            .load_psks(&self.provider)
+            .and_then(|builder| builder.build(&*CRYPTO, &*CRYPTO, me, |_| true))
+            .map_err(Error::group)?
+            .stage_commit(&self.provider)
+            .map_err(Error::group)?;
+        self.mls.merge_pending_commit(&self.provider).map_err(Error::group)?;
+        let welcome =
+            bundle.to_welcome_msg().as_ref().map(serialize).transpose()?.unwrap_or_default();
+        Ok(Commit { group: self, message: serialize(bundle.commit())?, welcome, invited })
+    }
+
+    fn of_channel(self, channel: ChannelId) -> Result<Self> {
+        if self.mls.group_id().as_slice() == channel.as_slice() && self.mls.ciphersuite() == SUITE {
+            Ok(self)
+        } else {
+            Err(Error::group("it is another channel's group, or has an unknown cipher suite"))
+        }
+    }
+}
+
+/// Commits are public, so that they can be judged without secrets. The log is ordered and no
+/// message follows a commit into the old epoch, so no key is kept for a late message.
+fn config() -> MlsGroupJoinConfig {
+    MlsGroupJoinConfig::builder()
+        .wire_format_policy(PURE_PLAINTEXT_WIRE_FORMAT_POLICY)
+        .use_ratchet_tree_extension(true)
+        .max_past_epochs(0)
+        .sender_ratchet_configuration(SenderRatchetConfiguration::new(0, MAX_SKIPPED_MESSAGES))
+        .build()
+}
+
+fn evidence(records: &[Record]) -> Vec<u8> {
+    pb::CommitEvidence { records: records.iter().map(|record| record.as_bytes().clone()).collect() }
+        .encode_to_vec()
+}
+
+fn parse(bytes: &[u8]) -> Option<MlsMessageIn> {
+    MlsMessageIn::tls_deserialize_exact(bytes).ok()
+}
+
+fn protocol_message(bytes: &[u8], kind: ContentType) -> Option<ProtocolMessage> {
+    parse(bytes)?.try_into_protocol_message().ok().filter(|message| message.content_type() == kind)
+}
+
+fn serialize(message: &MlsMessageOut) -> Result<Bytes> {
+    message.to_bytes().map(Bytes::from).map_err(Error::group)
+}

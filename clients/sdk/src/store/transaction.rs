@@ -1,0 +1,198 @@
+//! Typed and encrypted rows within one transaction.
+//!
+//! A row's key is two keyed hashes of 16 bytes: of its table and scope, and of its own key. Its
+//! value is CBOR, sealed with that key as the context.
+
+use std::{cell::RefCell, marker::PhantomData};
+
+use qpc_keyring::Key;
+use serde::{Serialize, de::DeserializeOwned};
+use zeroize::Zeroizing;
+
+use super::{Durability, Storage, StorageError};
+use crate::Result;
+
+const HALF: usize = 16;
+
+/// The keys that a home's rows are under.
+pub(crate) struct Cipher {
+    names: Key,
+    values: Key,
+}
+
+/// Rows of one kind: within each scope `S`, a map from `K` to `V`.
+pub(crate) struct Table<S, K, V>(&'static str, PhantomData<fn(S, K) -> V>);
+
+/// The rows of one table in one scope.
+pub(crate) struct Space<'a, K, V> {
+    txn: &'a Txn<'a>,
+    prefix: [u8; HALF],
+    types: PhantomData<fn(K) -> V>,
+}
+
+pub(crate) struct Txn<'a> {
+    storage: &'a dyn Storage,
+    cipher: &'a Cipher,
+    /// openmls reports a failed write as just another error. Remembering it here keeps a full
+    /// disk from passing for a message that cannot be read.
+    failure: RefCell<Option<StorageError>>,
+}
+
+impl Cipher {
+    pub(crate) fn new(home_key: &Key) -> Self {
+        Self {
+            names: Key::derive(home_key.expose(), "qpc row names v1"),
+            values: Key::derive(home_key.expose(), "qpc row values v1"),
+        }
+    }
+
+    fn hash(&self, table: &str, name: &impl Serialize) -> [u8; HALF] {
+        let tag = self.names.tag(&[table.as_bytes(), &encode(name)]);
+        std::array::from_fn(|index| tag[index])
+    }
+}
+
+impl<S: Serialize, K, V> Table<S, K, V> {
+    /// The name is part of the stored format.
+    pub(crate) const fn new(name: &'static str) -> Self {
+        Self(name, PhantomData)
+    }
+
+    pub(crate) fn of<'a>(&self, txn: &'a Txn<'a>, scope: &S) -> Space<'a, K, V> {
+        Space { txn, prefix: txn.cipher.hash(self.0, scope), types: PhantomData }
+    }
+}
+
+impl<K, V> Table<(), K, V> {
+    pub(crate) fn all<'a>(&self, txn: &'a Txn<'a>) -> Space<'a, K, V> {
+        self.of(txn, &())
+    }
+}
+
+impl Txn<'_> {
+    /// Keeps all that `work` wrote if it succeeds, and none of it otherwise.
+    pub(crate) fn run<T>(
+        storage: &mut dyn Storage,
+        cipher: &Cipher,
+        durability: Durability,
+        work: impl FnOnce(&Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        storage.transaction(durability, |storage| {
+            let txn = Txn { storage, cipher, failure: RefCell::default() };
+            let outcome = work(&txn);
+            txn.failure.take().map_or(outcome, |failure| Err(failure.into()))
+        })
+    }
+
+    pub(crate) fn within<'a>(storage: &'a dyn Storage, cipher: &'a Cipher) -> Txn<'a> {
+        Txn { storage, cipher, failure: RefCell::default() }
+    }
+
+    /// After one failure SQLite may have left the transaction, so nothing more is tried.
+    pub(crate) fn attempt<T>(
+        &self,
+        step: impl FnOnce() -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
+        if let Some(failure) = &*self.failure.borrow() {
+            return Err(failure.clone());
+        }
+        step().inspect_err(|failure| drop(self.failure.replace(Some(failure.clone()))))
+    }
+}
+
+impl dyn Storage + '_ {
+    pub(crate) fn transaction<T>(
+        &mut self,
+        durability: Durability,
+        work: impl FnOnce(&dyn Storage) -> Result<T>,
+    ) -> Result<T> {
+        /// Rolls back on a panic too.
+        struct Open<'a, 'b>(Option<&'a mut (dyn Storage + 'b)>);
+        impl Drop for Open<'_, '_> {
+            fn drop(&mut self) {
+                self.0.take().into_iter().for_each(Storage::rollback);
+            }
+        }
+        self.begin(durability)?;
+        let mut open = Open(None);
+        let storage = open.0.insert(self);
+        let value = work(*storage)?;
+        storage.commit()?;
+        open.0 = None;
+        Ok(value)
+    }
+}
+
+impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
+    pub(crate) fn get(&self, key: &K) -> Result<Option<V>, StorageError> {
+        let key = self.row_key(key);
+        self.txn.attempt(|| {
+            self.txn.storage.get(&key)?.map(|sealed| decode(&self.open(&key, &sealed)?)).transpose()
+        })
+    }
+
+    pub(crate) fn put(&self, key: &K, value: &V) -> Result<(), StorageError> {
+        self.seal(&self.row_key(key), &encode(value))
+    }
+
+    pub(crate) fn delete(&self, key: &K) -> Result<(), StorageError> {
+        let key = self.row_key(key);
+        self.txn.attempt(|| self.txn.storage.delete(&key, &key))
+    }
+
+    /// In no particular order.
+    pub(crate) fn values(&self) -> Result<Vec<V>, StorageError> {
+        self.txn.attempt(|| {
+            self.rows()?.iter().map(|(key, sealed)| decode(&self.open(key, sealed)?)).collect()
+        })
+    }
+
+    pub(crate) fn clear(&self) -> Result<(), StorageError> {
+        self.txn.attempt(|| self.txn.storage.delete(&self.prefix, &self.last_key()))
+    }
+
+    pub(crate) fn copy_to(&self, other: &Self) -> Result<(), StorageError> {
+        let copy = |(key, sealed): &super::Row| {
+            other.seal(&[&other.prefix, &key[HALF..]].concat(), &self.open(key, sealed)?)
+        };
+        self.txn.attempt(|| self.rows()?.iter().try_for_each(copy))
+    }
+
+    fn rows(&self) -> Result<Vec<super::Row>, StorageError> {
+        self.txn.storage.scan(&self.prefix, &self.last_key())
+    }
+
+    fn row_key(&self, key: &K) -> Vec<u8> {
+        [self.prefix, self.txn.cipher.hash("", key)].concat()
+    }
+
+    fn last_key(&self) -> Vec<u8> {
+        [self.prefix, [0xFF; HALF]].concat()
+    }
+
+    fn seal(&self, key: &[u8], value: &[u8]) -> Result<(), StorageError> {
+        self.txn.attempt(|| self.txn.storage.put(key, &self.txn.cipher.values.seal(key, value)))
+    }
+
+    fn open(&self, key: &[u8], sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, StorageError> {
+        self.txn
+            .cipher
+            .values
+            .open(key, sealed)
+            .map_err(|_| StorageError::Damaged("a row does not decrypt".into()))
+    }
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Zeroizing<Vec<u8>> {
+    let mut bytes = Zeroizing::new(Vec::new());
+    ciborium::into_writer(value, &mut *bytes)
+        .expect("our types serialise, and a Vec takes any length");
+    bytes
+}
+
+pub(crate) fn decode<V: DeserializeOwned>(bytes: &[u8]) -> Result<V, StorageError> {
+    // The default scratch space refuses a string of more than 4 KiB.
+    let mut scratch = Zeroizing::new(vec![0; bytes.len()]);
+    ciborium::de::from_reader_with_buffer(bytes, &mut scratch)
+        .map_err(|error| StorageError::Damaged(format!("a row is malformed: {error}")))
+}

@@ -70,7 +70,12 @@ impl Client {
         let key = match &enrolment.earlier {
             Some((key, _)) if enrolled => enrolment.prove_password().await.map(|_| key.clone())?,
             None if enrolled => {
-                return Err(enrolment.home.unlock(password).await.err().unwrap_or(Error::HomeInUse));
+                return Err(enrolment
+                    .home
+                    .unlock(password)
+                    .await
+                    .err()
+                    .unwrap_or(Error::HomeInUse));
             }
             _ => enrolment.add_device().await?,
         };

@@ -1,1 +1,339 @@
+//! Devices driven by hand, with the test carrying entries between them.
 
+use std::time::Duration;
+
+use qpc_identity::{AccountKey, Address, DeviceKey, Record};
+use qpc_wire::{ChannelId, pb};
+
+use super::*;
+use crate::{
+    Conversation, Durability, Error, Event, Result, StorageError,
+    store::{Cipher, memory::MemoryStorage},
+};
+
+const NOW: i64 = 1_800_000_000;
+
+#[derive(Clone)]
+struct Phone {
+    storage: MemoryStorage,
+    key: qpc_keyring::Key,
+    me: Identity,
+    now: Timestamp,
+}
+
+impl Phone {
+    fn new(name: &str) -> Self {
+        let me = Identity {
+            address: Address::from_canonical(&format!("{name}@a.example")).unwrap(),
+            key: DeviceKey::generate(),
+        };
+        Self {
+            storage: MemoryStorage::default(),
+            key: qpc_keyring::Key::generate(),
+            me,
+            now: Timestamp::from_seconds(NOW),
+        }
+    }
+
+    fn try_run<T>(&mut self, work: impl FnOnce(&Device<'_>) -> Result<T>) -> Result<T> {
+        Txn::run(&mut self.storage, &Cipher::new(&self.key), Durability::Synced, |txn| {
+            work(&Device { txn, me: &self.me, now: self.now })
+        })
+    }
+
+    fn run<T>(&mut self, work: impl FnOnce(&Device<'_>) -> Result<T>) -> T {
+        self.try_run(work).unwrap()
+    }
+
+    fn knows(&mut self, records: &[&Record]) {
+        self.run(|device| records.iter().try_for_each(|record| device.pin(record, device.now)));
+    }
+
+    fn package(&mut self, last_resort: bool) -> pb::ClaimedKeyPackage {
+        let stock = pb::KeyPackageStock { single_use: 31, last_resort_expires_at: 0 };
+        let mut upload = self.run(|device| device.restock(&stock, false)).unwrap();
+        let package =
+            if last_resort { upload.last_resort.unwrap() } else { upload.single_use.remove(0) };
+        pb::ClaimedKeyPackage { device: self.me.leaf().id().into(), body: package.body }
+    }
+
+    fn step(&mut self, to: &Address) -> Step {
+        self.run(|device| device.next_step(&Conversation::Direct(to.clone()), Timestamp::default()))
+    }
+
+    fn queue(&mut self, to: &Address, text: &str) {
+        self.run(|device| device.enqueue(&Conversation::Direct(to.clone()), vec![text.into()]));
+    }
+
+    /// Texts, and the kinds of the other events.
+    fn unread(&mut self) -> Vec<String> {
+        let events = std::iter::from_fn(|| self.run(|device| device.take_unread()));
+        events
+            .map(|event| match event {
+                Event::Message(message) => message.text,
+                Event::Gap { .. } => "(gap)".into(),
+                _ => "(warning)".into(),
+            })
+            .collect()
+    }
+}
+
+/// One channel as a server would keep it.
+#[derive(Default)]
+struct Log {
+    entries: Vec<pb::Entry>,
+    commits: Vec<(u64, pb::CommitRequest)>,
+}
+
+impl Log {
+    fn id(&self) -> ChannelId {
+        ChannelId::parse(&self.commits[0].1.channel).unwrap()
+    }
+
+    fn push(&mut self, kind: pb::EntryKind, body: &[u8]) -> u64 {
+        let position = self.entries.len() as u64 + 1;
+        self.entries.push(pb::Entry { position, kind: kind.into(), body: body.to_vec().into() });
+        position
+    }
+
+    /// Takes `phone` through every step of sending `text`.
+    fn send(
+        &mut self,
+        phone: &mut Phone,
+        to: &Address,
+        text: &str,
+        packages: &[pb::ClaimedKeyPackage],
+    ) {
+        phone.queue(to, text);
+        loop {
+            match phone.step(to) {
+                Step::Done => return,
+                Step::Open(asked) | Step::Change(asked) => phone.run(|device| {
+                    device.stage_change(&Conversation::Direct(to.clone()), &asked, packages)
+                }),
+                Step::Commit(id, request) => {
+                    let position = self.push(pb::EntryKind::Commit, &request.commit);
+                    phone.run(|device| device.commit_stored(id, &request, position));
+                    self.commits.push((position, request));
+                }
+                Step::Append(batch) => {
+                    let positions: Vec<_> = batch
+                        .request
+                        .messages
+                        .iter()
+                        .map(|body| self.push(pb::EntryKind::Message, body))
+                        .collect();
+                    phone.run(|device| device.batch_stored(&batch, positions[0]));
+                }
+                Step::Prove(..) | Step::Join(_) => {
+                    panic!("the test has not prepared for this step")
+                }
+            }
+        }
+    }
+
+    fn welcome(&self, phone: &mut Phone, inbox_position: u64, commit: usize) -> Result<()> {
+        let (position, request) = &self.commits[commit];
+        phone
+            .try_run(|device| device.accept(inbox_position, self.id(), *position, &request.welcome))
+    }
+
+    fn deliver(&self, phone: &mut Phone) -> Vec<String> {
+        phone.run(|device| device.read(self.id(), &self.entries));
+        phone.unread()
+    }
+}
+
+struct World {
+    alice: Phone,
+    bob: Phone,
+    to_alice: Address,
+    to_bob: Address,
+    bobs_key: AccountKey,
+    alices_record: Record,
+    bobs_record: Record,
+    log: Log,
+}
+
+fn strangers() -> World {
+    let (mut alice, mut bob, bobs_key) =
+        (Phone::new("alice"), Phone::new("bob"), AccountKey::generate());
+    let (to_alice, to_bob) = (alice.me.address.clone(), bob.me.address.clone());
+    let alices_record =
+        Record::first(to_alice.clone(), &AccountKey::generate(), alice.me.key.public());
+    let bobs_record = Record::first(to_bob.clone(), &bobs_key, bob.me.key.public());
+    alice.knows(&[&alices_record, &bobs_record]);
+    bob.knows(&[&alices_record, &bobs_record]);
+    World {
+        alice,
+        bob,
+        to_alice,
+        to_bob,
+        bobs_key,
+        alices_record,
+        bobs_record,
+        log: Log::default(),
+    }
+}
+
+/// Alice has written "first", and Bob has read it.
+fn chatting() -> World {
+    let mut w = strangers();
+    w.log.send(&mut w.alice, &w.to_bob, "first", &[w.bob.package(true)]);
+    w.log.welcome(&mut w.bob, 1, 0).unwrap();
+    assert_eq!(w.log.deliver(&mut w.bob), ["first"]);
+    w
+}
+
+#[test]
+fn a_write_that_fails_anywhere_in_a_read_loses_nothing_and_shows_no_gap() {
+    let mut w = chatting();
+    w.log.send(&mut w.alice, &w.to_bob, "before the commit", &[]);
+    w.alice.run(|device| device.repair_soon(w.log.id()));
+    w.log.send(&mut w.alice, &w.to_bob, "after the commit", &[]);
+    for writes in 0.. {
+        w.bob.storage.writes_left.set(Some(writes));
+        match w.bob.try_run(|device| device.read(w.log.id(), &w.log.entries)) {
+            Err(error) => assert!(matches!(error, Error::Storage(StorageError::Full)), "{error}"),
+            Ok(_) => {
+                assert!(writes > 10);
+                break;
+            }
+        }
+    }
+    w.bob.storage.writes_left.set(None);
+    assert_eq!(w.bob.unread(), ["before the commit", "after the commit"]);
+}
+
+#[test]
+fn a_retry_sends_the_same_ciphertext_and_shows_once() {
+    let mut w = chatting();
+    w.alice.queue(&w.to_bob, "again");
+    let [Step::Append(lost), Step::Append(retry)] = [(); 2].map(|()| w.alice.step(&w.to_bob))
+    else {
+        panic!()
+    };
+    assert_eq!(lost.request, retry.request);
+    for batch in [lost, retry] {
+        w.log.push(pb::EntryKind::Message, &batch.request.messages[0]);
+    }
+    assert_eq!(w.log.deliver(&mut w.bob), ["again"]);
+    // Alice never had an answer, and learns from the log.
+    assert!(w.log.deliver(&mut w.alice).is_empty());
+    assert!(matches!(w.alice.step(&w.to_bob), Step::Done));
+    assert_eq!(
+        w.alice
+            .run(|device| device.history(&Conversation::Direct(w.to_bob.clone()), 0))
+            .events
+            .len(),
+        2
+    );
+}
+
+#[test]
+fn nothing_is_encrypted_on_a_proof_that_has_aged() {
+    let mut w = chatting();
+    w.alice.now = w.alice.now.plus(Duration::from_secs(31));
+    w.alice.queue(&w.to_bob, "later");
+    assert!(matches!(w.alice.step(&w.to_bob), Step::Prove(address, _) if address == w.to_alice));
+    w.alice.knows(&[&w.alices_record]);
+    assert!(matches!(w.alice.step(&w.to_bob), Step::Prove(address, _) if address == w.to_bob));
+}
+
+#[test]
+fn a_key_package_that_the_record_does_not_list_is_not_used() {
+    let mut w = strangers();
+    let forged = pb::ClaimedKeyPackage {
+        device: w.bob.me.leaf().id().into(),
+        ..Phone::new("bob").package(false)
+    };
+    w.alice.queue(&w.to_bob, "for Bob alone");
+    let Step::Open(asked) = w.alice.step(&w.to_bob) else { panic!() };
+    let outcome = w.alice.try_run(|device| {
+        device.stage_change(&Conversation::Direct(w.to_bob.clone()), &asked, &[forged])
+    });
+    assert!(matches!(outcome, Err(Error::NoKeyPackage(_))));
+}
+
+#[test]
+fn a_welcome_from_an_impostor_is_refused_and_spends_no_key_package() {
+    let mut w = strangers();
+    let package = w.bob.package(false);
+    let (mut impostor, mut forged) = (Phone::new("alice"), Log::default());
+    let record =
+        Record::first(w.to_alice.clone(), &AccountKey::generate(), impostor.me.key.public());
+    impostor.knows(&[&record, &w.bobs_record]);
+    forged.send(&mut impostor, &w.to_bob, "trust me", std::slice::from_ref(&package));
+    assert!(
+        matches!(forged.welcome(&mut w.bob, 1, 0), Err(Error::Unproved(accounts)) if accounts == [w.to_alice.clone()])
+    );
+
+    w.log.send(&mut w.alice, &w.to_bob, "really me", &[package]);
+    w.log.welcome(&mut w.bob, 2, 0).unwrap();
+    assert_eq!(w.log.deliver(&mut w.bob), ["really me"]);
+}
+
+#[test]
+fn a_replayed_welcome_does_not_take_a_device_back() {
+    let mut w = chatting();
+    w.bob.run(|device| device.shut_out(w.log.id()));
+    assert!(
+        matches!(w.log.welcome(&mut w.bob, 2, 0), Err(Error::Group(reason)) if reason.contains("older state"))
+    );
+}
+
+#[test]
+fn closed_a_revoked_device_is_removed_before_the_next_message() {
+    let mut w = chatting();
+    let mut tablet = Phone::new("bob");
+    let replaced = w.bobs_record.next(&w.bobs_key, vec![tablet.me.key.public()]);
+    w.alice.knows(&[&replaced]);
+    tablet.knows(&[&w.alices_record, &replaced]);
+    w.log.send(&mut w.alice, &w.to_bob, "not for the old phone", &[tablet.package(false)]);
+    w.log.welcome(&mut tablet, 1, 1).unwrap();
+    assert_eq!(w.log.deliver(&mut tablet), ["not for the old phone"]);
+
+    // Even if it ignores the commit and is handed the message.
+    let message = pb::Entry { position: 3, ..w.log.entries[3].clone() };
+    w.bob.run(|device| device.read(w.log.id(), &[message]));
+    assert_eq!(w.bob.unread(), ["(gap)"]);
+}
+
+#[test]
+fn a_device_with_only_an_expired_key_package_is_passed_over() {
+    let mut w = strangers();
+    let mut dormant = Phone::new("bob");
+    dormant.now = Timestamp::from_seconds(NOW - 366 * 86_400);
+    let both =
+        w.bobs_record.next(&w.bobs_key, vec![w.bob.me.key.public(), dormant.me.key.public()]);
+    w.alice.knows(&[&both]);
+    w.log.send(&mut w.alice, &w.to_bob, "one", &[dormant.package(true), w.bob.package(false)]);
+    w.log.send(&mut w.alice, &w.to_bob, "two", &[]);
+    let [(_, commit)] = &w.log.commits[..] else {
+        panic!("every message tried the dormant device again")
+    };
+    assert_eq!(commit.invited, [w.bob.me.leaf().id().as_slice()]);
+}
+
+#[test]
+fn a_commit_that_no_one_can_apply_is_skipped_and_the_next_sender_repairs() {
+    let mut w = chatting();
+    w.log.push(pb::EntryKind::Commit, b"garbage");
+    w.log.push(pb::EntryKind::Message, b"garbage");
+    w.log.push(pb::EntryKind::Message, b"more garbage");
+    assert_eq!(w.log.deliver(&mut w.bob), ["(warning)", "(gap)"]);
+    w.log.send(&mut w.bob, &w.to_alice, "still here", &[]);
+    assert_eq!(w.log.commits[1].1.after_commit, 3);
+    assert_eq!(w.log.deliver(&mut w.alice), ["(warning)", "(gap)", "still here"]);
+}
+
+#[test]
+fn a_device_put_back_from_a_copy_changes_its_keys_before_it_sends() {
+    let mut w = chatting();
+    let mut restored = w.alice.clone();
+    w.log.send(&mut w.alice, &w.to_bob, "after the copy", &[]);
+    assert_eq!(w.log.deliver(&mut restored), ["(gap)"]);
+    w.log.send(&mut restored, &w.to_bob, "from the copy", &[]);
+    assert_eq!(w.log.commits.len(), 2);
+    assert_eq!(w.log.deliver(&mut w.bob), ["after the copy", "from the copy"]);
+}

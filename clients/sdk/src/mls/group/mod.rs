@@ -302,3 +302,6 @@ fn protocol_message(bytes: &[u8], kind: ContentType) -> Option<ProtocolMessage> 
 fn serialize(message: &MlsMessageOut) -> Result<Bytes> {
     message.to_bytes().map(Bytes::from).map_err(Error::group)
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,39 @@
+//! Tells people and scripts that the stack is ready, and how to reach it.
+
+use qpc_runtime::{Config, Fatal, config::Secret};
+
+use super::{
+    certificates::ClientTrust,
+    folder::{self, Folder},
+};
+
+/// Writes the file `env`, and then prints the line that starts with `ready`.
+pub(super) fn ready(
+    folder: &Folder,
+    config: &Config,
+    trust: &ClientTrust,
+    owner_url: &Secret,
+) -> Result<(), Fatal> {
+    let server = config.gateway.listen.to_string();
+    let variables = [
+        ("QPC_SERVER", &server[..]),
+        ("QPC_SERVER_NAME", &trust.server_name),
+        ("QPC_CA_CERT", &trust.certificate.to_string_lossy()),
+        ("QPC_AUTH_TOKEN", config.auth.token.expose()),
+        ("QPC_DATABASE_URL", owner_url.expose()),
+        ("QPC_METRICS_URL", &format!("http://{}/metrics", config.metrics.listen)),
+    ];
+    let lines = variables.map(|(name, value)| format!("export {name}={}\n", quote(value)));
+    let path = folder.join("env");
+    folder::write(&path, &lines.concat())?;
+    let line = format!(
+        "ready on {server} for the domain {}; to use it with qpc, run: . {}\n",
+        config.domain,
+        quote(&path.to_string_lossy())
+    );
+    crate::print(line.as_bytes())
+}
+
+fn quote(text: &str) -> String {
+    format!("'{}'", text.replace('\'', r"'\''"))
+}

@@ -1,0 +1,128 @@
+//! The data folder of a development stack.
+//!
+//! | Path | Holds |
+//! | --- | --- |
+//! | `state.json` | The format version, the domain, the ports and the generated secrets. |
+//! | `env` | What points a client at the stack. |
+//! | `tls/`, `internal/` | The certificates for clients and between services, each with its CA. |
+//! | `postgres/data`, `postgres.log` | The database and its log. |
+//! | `run/` | A pid file and a lock for each child process, and `addresses.json` when split. |
+
+use std::{
+    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
+    io::{self, Write},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context as _, anyhow};
+use qpc_runtime::Fatal;
+
+use super::POLL;
+
+const LOCK: &str = "dev.lock";
+
+/// A process that was killed a moment ago may still hold the lock.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
+
+/// A data folder that no other stack is using.
+pub(super) struct Folder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    pub(super) async fn lock(given: &Path) -> Result<Self, Fatal> {
+        let unusable = |error: io::Error| {
+            Fatal::Config(format!(
+                "cannot use {} as the data folder: {error}; give --data-dir a folder that you can write to",
+                given.display()
+            ))
+        };
+        let path = create_private(given).and_then(|()| given.canonicalize()).map_err(unusable)?;
+        if path.to_str().is_none() {
+            return Err(unusable(io::Error::other("its path is not UTF-8")));
+        }
+        refuse_foreign_files(&path)?;
+        let lock = private_file().append(true).open(path.join(LOCK)).map_err(unusable)?;
+        let give_up = Instant::now() + LOCK_WAIT;
+        loop {
+            match lock.try_lock() {
+                Ok(()) => return Ok(Self { path, _lock: lock }),
+                Err(TryLockError::Error(error)) => return Err(unusable(error)),
+                Err(_) if Instant::now() < give_up => tokio::time::sleep(POLL).await,
+                Err(_) => {
+                    return Err(anyhow!(
+                        "another `qpc-server dev` is already running in {}; stop it, or give another --data-dir",
+                        path.display()
+                    )
+                    .into());
+                }
+            }
+        }
+    }
+
+    /// Absolute, and valid UTF-8.
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn join(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    /// A folder inside this one, created if need be.
+    pub(super) fn subfolder(&self, name: &str) -> anyhow::Result<PathBuf> {
+        let path = self.join(name);
+        create_private(&path).with_context(|| format!("cannot create {}", path.display()))?;
+        Ok(path)
+    }
+}
+
+/// Replaces a file, for its owner's eyes only. A reader or a crash finds the old or the new whole.
+pub(super) fn write(path: &Path, content: &str) -> anyhow::Result<()> {
+    if fs::read(path).is_ok_and(|old| old == content.as_bytes()) {
+        return Ok(());
+    }
+    let draft = path.with_added_extension("draft");
+    let replace = || {
+        remove(&draft)?;
+        let mut file = private_file().write(true).create_new(true).open(&draft)?;
+        file.write_all(content.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        File::open(path.parent().unwrap_or(path))?.sync_all()
+    };
+    replace().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Removes a file that need not exist.
+pub(super) fn remove(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
+    }
+}
+
+pub(super) fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.create(true).mode(0o600);
+    options
+}
+
+fn create_private(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// The folder may hold other things, such as a configuration file, but none under our names.
+fn refuse_foreign_files(path: &Path) -> Result<(), Fatal> {
+    let holds = |name: &&str| path.join(name).exists();
+    match ["env", "tls", "internal", "postgres", "run"].into_iter().find(holds) {
+        Some(name) if ![LOCK, "state.json"].iter().any(holds) => Err(Fatal::Config(format!(
+            "{} is not from `qpc-server dev`, which would overwrite it; give --data-dir a new folder",
+            path.join(name).display()
+        ))),
+        _ => Ok(()),
+    }
+}

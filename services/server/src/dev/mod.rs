@@ -1,0 +1,112 @@
+//! `qpc-server dev`: every service on loopback, over a private PostgreSQL.
+
+mod announce;
+mod certificates;
+mod folder;
+mod launch;
+mod ports;
+mod postgres;
+mod settings;
+mod split;
+mod state;
+mod supervisor;
+
+use std::{path::PathBuf, pin::pin, time::Duration};
+
+use anyhow::Context as _;
+use clap::ArgMatches;
+use futures::future::try_join_all;
+pub(crate) use launch::Launch;
+use qpc_rpc::Service;
+use qpc_runtime::{
+    Config, Fatal, Process,
+    config::{Secret, Sources},
+    database, telemetry, termination,
+};
+pub(crate) use settings::{ignores_setting, shed_postgres_variables};
+
+use self::{
+    folder::Folder, ports::Ports, postgres::Postgres, state::State, supervisor::Supervisor,
+};
+use crate::services;
+
+/// How often a wait on another process looks again.
+const POLL: Duration = Duration::from_millis(10);
+
+pub(crate) async fn run(matches: &ArgMatches) -> Result<(), Fatal> {
+    let mut stop = pin!(termination()?);
+    let (sources, config) = settings::read(matches)?;
+    let telemetry = telemetry::init(&config, "qpc-server")?;
+    let path = matches.get_one::<PathBuf>("dir").context("no --data-dir is given")?;
+    let folder = Folder::lock(path).await?;
+    let mut supervisor = Supervisor::new(&folder)?;
+
+    let serve = async {
+        let (_ports, process) = tokio::select! {
+            started = start(matches, &sources, config, &folder, &mut supervisor) => started?,
+            () = &mut stop => return Ok(()),
+        };
+        let supervise = async {
+            tokio::select! {
+                () = supervisor.keep_running() => {}
+                () = stop => {}
+            }
+        };
+        match process {
+            Some(process) => process.run_until(supervise).await?,
+            None => supervise.await,
+        }
+        Ok(())
+    };
+    let outcome = serve.await;
+    supervisor.stop().await;
+    telemetry.flush().await;
+    outcome
+}
+
+/// Brings the stack up and announces it. The services are in this process unless it is split.
+async fn start(
+    matches: &ArgMatches,
+    sources: &Sources,
+    mut config: Config,
+    folder: &Folder,
+    supervisor: &mut Supervisor,
+) -> Result<(Ports, Option<Process>), Fatal> {
+    let mut state = State::open(folder, sources, &config)?;
+    let postgres = Postgres::find(folder).await?;
+    supervisor.end_orphans().await?;
+    let ports = Ports::claim(folder, matches.get_one("port").copied(), state.ports)?;
+    state.ports = Some(ports.kept);
+    state.apply(&mut config)?;
+    config.data_dir = folder.path().into();
+    config.gateway.listen = ports.listen(Service::Gateway);
+    config.metrics.listen = ports.metrics(Service::Gateway);
+    config.auth.database_url = None;
+    config.delivery.database_url = None;
+    config.key_transparency.database_url = None;
+    let owner_url = Secret::new(postgres::url(ports.postgres(), &state.database_password));
+    config.database.url = Some(owner_url.clone());
+    // Before anything is kept, so that a first start on bad settings fixes no domain.
+    config.check(&Service::ALL)?;
+    state.save(folder)?;
+    let trust = certificates::prepare(folder, &mut config)?;
+
+    postgres.start(supervisor, ports.postgres(), &state.database_password, &config).await?;
+    try_join_all(services::SCHEMAS.map(|schema| database::migrate(&config, schema))).await?;
+    config.auth.database_url = Some(database::service_url(&config, Service::Auth)?);
+    config.delivery.database_url = Some(database::service_url(&config, Service::Delivery)?);
+    config.key_transparency.database_url =
+        Some(database::service_url(&config, Service::KeyTransparency)?);
+    config.database.url = None;
+
+    let process = if matches.get_flag("split") {
+        split::start(supervisor, folder, sources, &config, &ports).await?;
+        None
+    } else {
+        let mut process = services::start(config.clone(), &Service::ALL)?;
+        process.ready().await?;
+        Some(process)
+    };
+    announce::ready(folder, &config, &trust, &owner_url)?;
+    Ok((ports, process))
+}

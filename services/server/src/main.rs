@@ -1,0 +1,84 @@
+//! The `qpc-server` binary. It only wires services to the runtime, and runs a development stack.
+
+mod check;
+mod cli;
+mod dev;
+mod services;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+    time::Duration,
+};
+
+use anyhow::{Context as _, anyhow};
+use clap::ArgMatches;
+use clap_complete::Shell;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use qpc_runtime::{Fatal, config::Sources};
+
+fn main() -> ExitCode {
+    let outcome = match dev::Launch::requested() {
+        Some(launch) => launch.become_program(),
+        None => dispatch(&cli::command().get_matches()),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            for line in error.to_string().lines() {
+                let _ = writeln!(io::stderr(), "error: {line}");
+            }
+            ExitCode::from(error.exit_code())
+        }
+    }
+}
+
+fn dispatch(matches: &ArgMatches) -> Result<(), Fatal> {
+    let (name, matches) = matches.subcommand().context("no command is given")?;
+    match name {
+        "completions" => {
+            let shell = *matches.get_one::<Shell>("shell").context("no shell is given")?;
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut cli::command(), "qpc-server", &mut script);
+            print(&script)
+        }
+        "check-config" => check::run(matches),
+        "migrate" => block_on(services::migrate(Sources::of_process(matches)?.load()?)),
+        "dev" => {
+            dev::shed_postgres_variables()?;
+            block_on(dev::run(matches))
+        }
+        name => block_on(services::run(name, Sources::of_process(matches)?.load()?)),
+    }
+}
+
+fn block_on(work: impl Future<Output = Result<(), Fatal>>) -> Result<(), Fatal> {
+    raise_file_limit();
+    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let outcome = runtime.block_on(work);
+    // A name lookup that hangs must not keep the process alive.
+    runtime.shutdown_timeout(Duration::from_millis(100));
+    outcome
+}
+
+/// Each TCP client takes a descriptor, and the usual soft limit is 1,024.
+fn raise_file_limit() {
+    // macOS reports no hard limit, and refuses to grant that much.
+    const MACOS_LIMIT: nix::libc::rlim_t = 10_240;
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
+        && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_err()
+    {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(MACOS_LIMIT), hard);
+    }
+}
+
+/// Writes to standard output. A reader that has gone away, such as `head`, is no error.
+fn print(bytes: &[u8]) -> Result<(), Fatal> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(anyhow!("cannot write to standard output: {error}").into())
+        }
+        _ => Ok(()),
+    }
+}

@@ -19,11 +19,10 @@ pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// Decodes a file that holds one secret. Line ends after it are not part of it; spaces are.
+/// Decodes a file that holds one secret. Blank lines around it are not part of it; spaces are.
 pub fn decode_secret(bytes: &[u8]) -> Result<String, NotText> {
-    let mut text = decode(bytes)?;
-    text.truncate(text.trim_end_matches('\n').len());
-    Ok(text)
+    let text = decode(bytes)?;
+    Ok(text.lines().filter(|line| !line.trim().is_empty()).collect::<Vec<_>>().join("\n"))
 }
 
 #[cfg(test)]
@@ -53,7 +52,7 @@ mod tests {
     }
 
     #[test]
-    fn a_secret_keeps_its_spaces_and_loses_its_line_end() {
-        assert_eq!(decode_secret(b" two words \r\n").unwrap(), " two words ");
+    fn a_secret_keeps_its_spaces_and_loses_its_blank_lines() {
+        assert_eq!(decode_secret(b"\n two words \r\n \r\n").unwrap(), " two words ");
     }
 }

@@ -87,11 +87,13 @@ fn own_settings(
     let mut settings = BTreeMap::from([
         ("domain".to_owned(), config.domain.to_string()),
         ("metrics.listen".to_owned(), ports.metrics(service).to_string()),
-        (key(service, "listen"), ports.listen(service).to_string()),
         ("internal.ca".to_owned(), text(&authority)),
         ("internal.cert".to_owned(), text(&pair.certificate)),
         ("internal.key".to_owned(), text(&pair.key)),
     ]);
+    for any in Service::ALL {
+        settings.insert(key(any, "listen"), ports.listen(any).to_string());
+    }
     for &other in STAGES[0] {
         settings.insert(key(other, "address"), ports.listen(other).to_string());
     }

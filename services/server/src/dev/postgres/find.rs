@@ -35,9 +35,10 @@ pub(super) async fn programs(major: Option<u32>) -> Result<PathBuf, Fatal> {
     for candidate in named.clone().map_or_else(candidates, |path| vec![path]) {
         if let Some(found) = major_version(&candidate).await
             && major.map_or(found >= OLDEST_MAJOR, |major| found == major)
-            && let Ok(path) = candidate.canonicalize()
+            && let Ok(initdb) = candidate.join("initdb").canonicalize()
+            && let Some(folder) = initdb.parent()
         {
-            return Ok(path);
+            return Ok(folder.into());
         }
     }
     let wanted = match major {

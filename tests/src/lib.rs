@@ -1,0 +1,34 @@
+//! The harness of the whole-system tests: start a stack, make users, act, break something, assert.
+//!
+//! ```ignore
+//! let mut stack = Stack::start().await;
+//! let (alice, bob) = (stack.register("alice").await, stack.register("bob").await);
+//! alice.ok(&["send", "bob", "hello"]).await;
+//! stack.kill().await;
+//! stack.restart().await;
+//! assert_eq!(bob.recv().await, ["hello"]);
+//! ```
+//!
+//! It runs the `qpc-server` and `qpc` that were built last, so `cargo build` comes first. Whatever
+//! a test does not expect to fail panics. A failed test shows the end of each process's output.
+
+mod grpc;
+mod http;
+mod ports;
+mod process;
+mod replica;
+mod stack;
+mod user;
+mod wait;
+mod wire;
+
+pub use grpc::{Credentials, Grpc};
+pub use http::{Metrics, get};
+pub use ports::Port;
+pub use process::{Output, Program, Running, is_running, signal};
+pub use qpc_rpc::Service;
+pub use replica::{Replica, ReplicaBuilder};
+pub use stack::{Stack, StackBuilder};
+pub use user::User;
+pub use wait::{eventually, eventually_some, patiently};
+pub use wire::{Push, RawStream, Response, Transport, Wire};

@@ -1,0 +1,123 @@
+//! What an operator can see of a stack: its logs, its metrics and its database.
+
+use std::{fs, net::SocketAddr, path::PathBuf};
+
+use qpc_rpc::Service;
+use qpc_runtime::{Config, config::Secret, database};
+use serde_json::Value;
+use sqlx::{PgPool, postgres::PgPoolOptions};
+
+use super::Stack;
+use crate::{Credentials, Grpc, Metrics, Program};
+
+impl Stack {
+    /// All that the services and PostgreSQL have logged, over every start.
+    pub fn log(&self) -> String {
+        let postgres = fs::read_to_string(self.dir.join("postgres.log")).unwrap_or_default();
+        self.runs.iter().flat_map(|run| [run.stdout(), run.stderr()]).chain([postgres]).collect()
+    }
+
+    /// The metrics of every process.
+    pub async fn metrics(&self) -> Metrics {
+        let mut addresses = Service::ALL.map(|service| self.metrics_address(service)).to_vec();
+        addresses.dedup();
+        let mut text = String::new();
+        for address in addresses {
+            text += &Metrics::scrape(address).await.0;
+        }
+        Metrics(text)
+    }
+
+    /// See [`Metrics::value`]. A series that does not exist yet counts as 0.
+    pub async fn metric(&self, selector: &str) -> f64 {
+        self.metrics().await.value(selector).unwrap_or_default()
+    }
+
+    /// Where the process that runs `service` serves `/metrics`, `/healthz` and `/readyz`.
+    pub fn metrics_address(&self, service: Service) -> SocketAddr {
+        if self.settings.split {
+            return self.split_address(service, "metrics");
+        }
+        let url = &self.env["QPC_METRICS_URL"];
+        let address = url.strip_prefix("http://").and_then(|rest| rest.strip_suffix("/metrics"));
+        address.and_then(|address| address.parse().ok()).expect("QPC_METRICS_URL is in full")
+    }
+
+    /// Where `service` listens in a split stack.
+    pub fn service_address(&self, service: Service) -> SocketAddr {
+        self.split_address(service, "listen")
+    }
+
+    /// A gRPC connection to `service`, under the certificate of `caller`.
+    pub fn grpc(&self, service: Service, caller: Service) -> tonic::transport::Channel {
+        self.grpc_as(service, Credentials::Of(caller)).channel()
+    }
+
+    pub fn grpc_as(&self, service: Service, credentials: Credentials) -> Grpc {
+        Grpc::new(&self.dir.join("internal"), service, self.service_address(service), credentials)
+    }
+
+    pub fn owner_url(&self) -> &str {
+        &self.env["QPC_DATABASE_URL"]
+    }
+
+    /// The URL of `service`'s own role.
+    pub fn role_url(&self, service: Service) -> String {
+        let mut config = Config { db_key: Secret::new(self.db_key()), ..Config::default() };
+        config.database.url = Some(Secret::new(self.owner_url()));
+        database::service_url(&config, service).expect("the role's URL").expose().to_owned()
+    }
+
+    pub fn db_key(&self) -> String {
+        match self.settings.variables.iter().rfind(|(name, _)| name == "QPC_DB_KEY") {
+            Some((_, key)) => key.to_string_lossy().into_owned(),
+            None => self.json("state.json")["db_key"].as_str().expect("a key").to_owned(),
+        }
+    }
+
+    /// A new pool of connections as the database's owner.
+    pub async fn sql(&self) -> PgPool {
+        let pool = PgPoolOptions::new().max_connections(5).connect(self.owner_url()).await;
+        pool.expect("a connection as the owner")
+    }
+
+    /// The output of `pg_dump`. It writes `bytea` as hex; see [`Stack::assert_blind_to`].
+    pub async fn dump(&self) -> String {
+        let program = self.postgres_programs().await.join("pg_dump");
+        Program::new(program).arg(self.owner_url()).run().await.ok().stdout
+    }
+
+    /// Asserts that no secret is in the database, a log or a metric, as text or as hex.
+    pub async fn assert_blind_to(&self, secrets: &[&str]) {
+        let places = [
+            ("database", self.dump().await),
+            ("log", self.log()),
+            ("metrics", self.metrics().await.0),
+        ];
+        for (place, text) in places {
+            for secret in secrets {
+                let found = text.contains(secret) || text.contains(&hex::encode(secret));
+                assert!(!found, "{secret:?} is in the {place}");
+            }
+        }
+    }
+
+    /// The folder of the PostgreSQL programs that the stack uses.
+    pub async fn postgres_programs(&self) -> PathBuf {
+        let query = sqlx::query_scalar("SELECT setting FROM pg_config WHERE name = 'BINDIR'");
+        let folder: String = query.fetch_one(&self.sql().await).await.expect("PostgreSQL's folder");
+        folder.into()
+    }
+
+    fn split_address(&self, service: Service, kind: &str) -> SocketAddr {
+        assert!(self.settings.split, "only the services of a split stack can be reached alone");
+        let addresses = self.json("run/addresses.json");
+        let address = addresses[service.name()][kind].as_str();
+        address.and_then(|address| address.parse().ok()).expect("an address")
+    }
+
+    pub(crate) fn json(&self, name: &str) -> Value {
+        let bytes = fs::read(self.dir.join(name)).expect("a file of the stack");
+        serde_json::from_slice(&bytes).expect("the file is JSON")
+    }
+}

@@ -1,0 +1,3 @@
+//! Whole-system tests: the real binaries, over real sockets, against a real PostgreSQL.
+
+mod server;

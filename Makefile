@@ -1,0 +1,44 @@
+# Each target installs what it needs; see scripts/setup. All share one dev-profile build.
+
+# rustup's folder is not on PATH until the next login.
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+CARGO ?= cargo
+export CARGO
+LINKER := $(if $(and $(filter Linux,$(shell uname -s)),$(shell command -v mold)),mold -run)
+TOOLS := .cache/tools/bin
+
+.PHONY: help demo test test-full lint build setup
+.NOTPARALLEL:
+
+help:
+	@echo 'make demo       two people exchange messages through a real stack'
+	@echo 'make test       the linters and every test'
+	@echo 'make test-full  also installs from git, runs as an ordinary user, and checks .sqlx'
+	@echo 'make lint       rustfmt, clippy, buf and shellcheck'
+	@echo 'make build      qpc and qpc-server'
+	@echo 'make setup      only PostgreSQL, for `qpc-server dev`'
+
+demo: setup build
+	@scripts/demo
+
+test: setup lint build
+	@scripts/setup openssl
+	$(LINKER) $(CARGO) test --locked --workspace
+
+test-full: test
+	$(LINKER) scripts/test-full
+
+lint:
+	@scripts/setup compiler linters
+	$(CARGO) fmt --all --check
+	$(TOOLS)/buf lint proto
+	$(TOOLS)/shellcheck scripts/* .ci/run
+	$(LINKER) $(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+
+build:
+	@scripts/setup compiler
+	$(LINKER) $(CARGO) build --locked --workspace --bins
+
+setup:
+	@scripts/setup postgres

@@ -1,17 +1,13 @@
 //! The gRPC handlers.
 
-use std::sync::Arc;
-
 use qpc_rpc::KeyTransparencyService;
 use qpc_wire::pb;
-use sqlx::PgPool;
 use tonic::{Request, Response, Status};
 
-use crate::{keys::Keys, lookup, publish::Publisher};
+use crate::{lookup::Reader, publish::Publisher};
 
 pub(crate) struct Handlers {
-    pub(crate) pool: PgPool,
-    pub(crate) keys: Arc<Keys>,
+    pub(crate) reader: Reader,
     pub(crate) publisher: Publisher,
 }
 
@@ -25,6 +21,6 @@ impl KeyTransparencyService for Handlers {
     }
 
     async fn lookup(&self, request: Request<pb::LookupRequest>) -> Answer<pb::LookupResponse> {
-        Ok(Response::new(lookup::lookup(&self.pool, &self.keys, request.get_ref()).await?))
+        Ok(Response::new(self.reader.lookup(request.get_ref()).await?))
     }
 }

@@ -33,8 +33,7 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
     let metrics = metrics::DirectoryMetrics::new(&context.metrics, pool.clone());
     let handlers = grpc::Handlers {
         publisher: publish::Publisher::start(pool.clone(), keys.clone(), metrics),
-        pool,
-        keys,
+        reader: lookup::Reader::new(pool, keys),
     };
     context.serve(Routes::new(KeyTransparencyServiceServer::new(handlers))).await
 }

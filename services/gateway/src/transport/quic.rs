@@ -44,7 +44,9 @@ pub(crate) fn endpoint(
         .max_concurrent_bidi_streams(CALLS_IN_FLIGHT.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
-        .stream_receive_window(WINDOW_BYTES.into())
+        // Larger, so that it is never reached: a quinn client that has filled both windows when its
+        // stream is stopped is never woken, and so never reads the refusal.
+        .stream_receive_window((2 * WINDOW_BYTES).into())
         .receive_window(WINDOW_BYTES.into())
         .send_window(WINDOW_BYTES.into());
     let tls = QuicServerConfig::try_from(certificate.server_config()).context("setting up QUIC")?;

@@ -73,6 +73,11 @@ impl ReplicaBuilder {
         self.listen.address
     }
 
+    /// Its whole configuration.
+    pub fn variables(&self) -> &BTreeMap<String, OsString> {
+        &self.variables
+    }
+
     /// The command, for a test that expects it to fail.
     pub fn command(&self) -> Program {
         Program::server().arg(self.service.name()).envs(&self.variables)

@@ -34,7 +34,8 @@ const FIRST_DELAY: Duration = Duration::from_millis(100);
 const LONGEST_DELAY: Duration = Duration::from_secs(2);
 
 /// How long a survivor of an earlier stack has to end, before SIGKILL and again after it.
-const ORPHAN_GRACE: Duration = Duration::from_secs(5);
+/// PostgreSQL itself gives a child that hangs five seconds.
+const ORPHAN_GRACE: Duration = Duration::from_secs(15);
 
 /// A child process, as it is started each time.
 pub(super) struct Program {

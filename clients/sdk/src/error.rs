@@ -35,6 +35,9 @@ pub enum Error {
     NoKeyPackage(Address),
     #[error("the conversation's encryption cannot go on: {0}")]
     Group(String),
+    /// Another process on the home met the refusal, and took the message out of the outbox.
+    #[error("{0}")]
+    GivenUp(String),
 
     #[error("{0}")]
     Certificate(String),
@@ -95,7 +98,8 @@ impl Error {
             | Self::Storage(_)
             | Self::Protocol(_)
             | Self::NoKeyPackage(_)
-            | Self::Group(_) => ErrorKind::Failed,
+            | Self::Group(_)
+            | Self::GivenUp(_) => ErrorKind::Failed,
         }
     }
 
@@ -108,6 +112,24 @@ impl Error {
     pub(crate) fn is_transient(&self) -> bool {
         self.kind() == ErrorKind::Unreachable
             || matches!(self.code(), Some(ErrorCode::RateLimited | ErrorCode::Internal))
+    }
+
+    /// Whether another person could have caused it. Nobody may stop a device's other conversations.
+    pub(crate) fn concerns_one_conversation(&self) -> bool {
+        match self {
+            Self::Group(_)
+            | Self::KeyChanged(_)
+            | Self::Unproved(_)
+            | Self::Withheld(_)
+            | Self::NoKeyPackage(_) => true,
+            Self::Refused(_) => !self.is_transient() && self.kind() != ErrorKind::NotAuthenticated,
+            _ => false,
+        }
+    }
+
+    /// Whether another process is keeping the home to itself for now.
+    pub(crate) fn is_busy(&self) -> bool {
+        matches!(self, Self::Storage(StorageError::Busy))
     }
 
     pub(crate) fn group(cause: impl ToString) -> Self {

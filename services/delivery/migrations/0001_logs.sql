@@ -42,9 +42,10 @@ CREATE TABLE delivery.channels (
 ALTER TABLE delivery.channels ALTER group_info SET STORAGE EXTERNAL;
 
 CREATE TABLE delivery.members (
-    log     bigint NOT NULL REFERENCES delivery.logs,
-    address text NOT NULL,
-    admin   boolean NOT NULL,
+    log      bigint NOT NULL REFERENCES delivery.logs,
+    address  text NOT NULL,
+    admin    boolean NOT NULL,
+    added_by text NOT NULL,
     PRIMARY KEY (log, address)
 );
 CREATE INDEX ON delivery.members (address);

@@ -1,9 +1,9 @@
 //! Appends messages, with group commit: whatever arrived during one transaction forms the next.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database};
 use qpc_wire::{ChannelId, ErrorCode, Log, WireError, limits::ENTRIES_PER_CALL, pb};
 use sha2::{Digest, Sha256};
 use sqlx::PgPool;
@@ -16,7 +16,13 @@ const LARGE_BYTES: usize = 128 * 1024;
 const QUEUE_APPENDS: usize = 16_384;
 const QUEUE_BYTES: usize = 128 << 20;
 const BATCH_APPENDS: usize = 1024;
+const BATCH_MESSAGES: usize = 4096;
 const BATCH_BYTES: usize = 4 << 20;
+const BATCH_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// An append whose log is locked tries again after these pauses, until its caller's deadline.
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(32);
 
 pub(crate) struct Appender {
     small: Queue,
@@ -34,15 +40,23 @@ struct Append {
     capability_hash: Vec<u8>,
     messages: Vec<Bytes>,
     room: OwnedSemaphorePermit,
-    answer: oneshot::Sender<Result<u64, WireError>>,
+    answer: oneshot::Sender<Outcome>,
 }
+
+/// The first message's position, or `None` if another transaction holds the log.
+type Outcome = Result<Option<u64>, WireError>;
 
 impl Appender {
     /// The writers end when this is dropped, once they have answered all that is queued.
     pub(crate) fn start(pool: &PgPool, followers: &Followers, metrics: &DeliveryMetrics) -> Self {
         let queue = || {
             let (appends, waiting) = mpsc::channel(QUEUE_APPENDS);
-            tokio::spawn(write(waiting, pool.clone(), followers.clone(), metrics.clone()));
+            tokio::spawn(write(
+                waiting,
+                database::reserve(pool, 1),
+                followers.clone(),
+                metrics.clone(),
+            ));
             Queue { appends, room: Arc::new(Semaphore::new(QUEUE_BYTES)) }
         };
         Self { small: queue(), large: queue() }
@@ -57,6 +71,20 @@ impl Appender {
                 "an append holds 1 to {ENTRIES_PER_CALL} messages, none of them empty"
             )));
         }
+        if request.capability.len() != 32 {
+            return Err(WireError::bad_request("a capability is 32 bytes"));
+        }
+        let mut pause = FIRST_PAUSE;
+        loop {
+            if let Some(position) = self.try_append(&request).await? {
+                return Ok(position);
+            }
+            tokio::time::sleep(pause).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    }
+
+    async fn try_append(&self, request: &pb::AppendRequest) -> Outcome {
         let size: usize = request.messages.iter().map(Bytes::len).sum();
         let queue = if size > LARGE_BYTES { &self.large } else { &self.small };
         let busy = || WireError {
@@ -68,7 +96,7 @@ impl Appender {
             channel: ChannelId::parse(&request.channel)?,
             after_commit: log::column(request.after_commit),
             capability_hash: Sha256::digest(&request.capability).to_vec(),
-            messages: request.messages,
+            messages: request.messages.clone(),
             room: queue
                 .room
                 .clone()
@@ -88,13 +116,15 @@ async fn write(
     metrics: DeliveryMetrics,
 ) {
     while let Some(first) = waiting.recv().await {
-        let mut size = first.room.num_permits();
+        let (mut size, mut messages) = (first.room.num_permits(), first.messages.len());
         let mut batch = vec![first];
         while size < BATCH_BYTES
+            && messages < BATCH_MESSAGES
             && batch.len() < BATCH_APPENDS
             && let Ok(next) = waiting.try_recv()
         {
             size += next.room.num_permits();
+            messages += next.messages.len();
             batch.push(next);
         }
         // Whoever has given up will send again, and after an outage that is most of the queue.
@@ -104,13 +134,15 @@ async fn write(
         }
         metrics.batch_size.observe(batch.len() as f64);
         let timer = metrics.batch_seconds.start_timer();
-        let outcomes = store(&pool, &batch).await;
+        let outcomes = database::in_time(BATCH_TIMEOUT, store(&pool, &batch)).await;
         timer.observe_duration();
 
         match outcomes {
             Ok(outcomes) => {
                 for (append, outcome) in batch.into_iter().zip(outcomes) {
-                    if let Ok(first) = outcome {
+                    if outcome == Ok(None) {
+                        metrics.contended.inc();
+                    } else if let Ok(Some(first)) = outcome {
                         metrics.enqueued.inc_by(append.messages.len() as u64);
                         let entry = |(position, body)| pb::Entry {
                             position,
@@ -139,8 +171,9 @@ async fn write(
 }
 
 /// One statement, and so one transaction and one round trip. It judges each append on its own, so
-/// a refusal never fails the others. Logs are locked in one order, so replicas cannot deadlock.
-async fn store(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Result<u64, WireError>>> {
+/// a refusal never fails the others. It locks a log only for a sender with the capability, and
+/// waits for no lock, so one channel never holds up another.
+async fn store(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Outcome>> {
     let channels: Vec<&[u8]> = batch.iter().map(|append| append.channel.as_slice()).collect();
     let after_commits: Vec<i64> = batch.iter().map(|append| append.after_commit).collect();
     let capability_hashes: Vec<&[u8]> =
@@ -156,20 +189,23 @@ async fn store(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Result<u64, 
         }
     }
     let rows = sqlx::query!(
-        r#"WITH locked AS MATERIALIZED (
-               SELECT id, name, head, last_commit, capability_hash FROM delivery.logs
-               WHERE kind = 1 AND name = ANY($1) ORDER BY id FOR NO KEY UPDATE
-           ), judged AS (
-               SELECT append.n, append.count, locked.id, locked.head,
-                      locked.last_commit = append.after_commit AS current,
-                      locked.capability_hash = append.capability_hash AS capable
+        r#"WITH judged AS MATERIALIZED (
+               SELECT append.n, append.count, append.after_commit, logs.id,
+                      logs.last_commit = append.after_commit AS current,
+                      logs.capability_hash = append.capability_hash AS capable
                FROM unnest($1::bytea[], $2::bigint[], $3::bytea[], $4::bigint[])
                     WITH ORDINALITY AS append (channel, after_commit, capability_hash, count, n)
-               LEFT JOIN locked ON locked.name = append.channel
+               LEFT JOIN delivery.logs ON logs.kind = 1 AND logs.name = append.channel
+           ), locked AS MATERIALIZED (
+               SELECT id, head, last_commit FROM delivery.logs
+               WHERE id = ANY(ARRAY(SELECT id FROM judged WHERE current AND capable))
+               FOR NO KEY UPDATE SKIP LOCKED
            ), placed AS (
+               -- The locked row may be newer than the one judged. Only a commit changes the capability.
                SELECT n, id, count,
                       head + (sum(count) OVER (PARTITION BY id ORDER BY n))::bigint - count + 1 AS first
-               FROM judged WHERE current AND capable
+               FROM judged JOIN locked USING (id)
+               WHERE current AND capable AND locked.last_commit = judged.after_commit
            ), advanced AS (
                UPDATE delivery.logs SET head = moved.head, oldest_at = coalesce(oldest_at, now())
                FROM (SELECT id, max(first + count - 1) AS head FROM placed GROUP BY id) AS moved
@@ -180,7 +216,7 @@ async fn store(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Result<u64, 
                FROM unnest($5::bigint[], $6::bigint[], $7::bytea[]) AS message (n, place, body)
                JOIN placed USING (n)
            )
-           SELECT judged.current AS "current?", placed.first AS "first?"
+           SELECT judged.current AS "current?", judged.capable AS "capable?", placed.first AS "first?"
            FROM judged LEFT JOIN placed USING (n) ORDER BY n"#,
         &channels as &[&[u8]],
         &after_commits,
@@ -192,11 +228,11 @@ async fn store(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Result<u64, 
     )
     .fetch_all(pool)
     .await?;
-    let outcomes = rows.into_iter().map(|row| match (row.first, row.current) {
-        (Some(first), _) => Ok(first.unsigned_abs()),
-        (None, None) => Err(log::no_such_channel()),
-        (None, Some(false)) => Err(log::stale()),
-        (None, Some(true)) => Err(log::denied("the capability is wrong")),
+    let outcomes = rows.into_iter().map(|row| match (row.current, row.capable) {
+        (None, _) => Err(log::no_such_channel()),
+        (Some(false), _) => Err(log::stale()),
+        (Some(true), Some(true)) => Ok(row.first.map(i64::unsigned_abs)),
+        (Some(true), _) => Err(log::denied("the capability is wrong")),
     });
     Ok(outcomes.collect())
 }

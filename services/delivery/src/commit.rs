@@ -96,7 +96,14 @@ impl Committer {
         roster.check_known(&locked.roster, &known)?;
         let position = locked.store(&mut transaction, request).await?;
         let removed = roster
-            .save(&mut transaction, locked.log, position, &locked.roster, &self.config)
+            .save(
+                &mut transaction,
+                locked.log,
+                position,
+                &locked.roster,
+                &caller.address,
+                &self.config,
+            )
             .await?;
         let position = position.unsigned_abs();
         let invitation =
@@ -125,9 +132,13 @@ impl Committer {
         for (device, entry) in invitations {
             self.followers.announce(Log::Inbox(device), if_stored(entry), &[]);
         }
-        // A device that adds itself gets no invitation, but its other connections must hear of it.
-        if !locked.roster.devices.contains(&caller.id) {
-            self.followers.announce(Log::Inbox(caller.id), Vec::new(), &[]);
+        // A device that adds itself, or that a repair puts back, gets no invitation but must subscribe.
+        for device in roster
+            .devices
+            .keys()
+            .filter(|device| !locked.roster.devices.contains(device) && !invited.contains(device))
+        {
+            self.followers.announce(Log::Inbox(*device), Vec::new(), &[]);
         }
         outcome?;
         self.metrics.enqueued.inc();
@@ -242,7 +253,8 @@ impl LockedChannel {
             self.log,
             position,
             &request.capability_hash[..],
-            &request.group_info[..],
+            // Nobody can join a channel that all have left.
+            if request.roster.is_empty() { &[] } else { &request.group_info[..] },
             &request.commit[..],
             &request.welcome[..],
             log::column(request.after_commit),

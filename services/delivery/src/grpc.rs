@@ -1,7 +1,7 @@
 //! The gRPC handlers.
 
 use qpc_rpc::{DeliveryService, caller_device};
-use qpc_runtime::{Context, Fault};
+use qpc_runtime::{Context, Fault, database::in_time};
 use qpc_wire::{ChannelId, Log, pb};
 use sqlx::PgPool;
 use tonic::{Request, Response, Status, Streaming};
@@ -47,8 +47,11 @@ impl DeliveryService for Handlers {
             let commit =
                 self.committer.clone().commit(caller_device(&request)?, request.into_inner());
             // In a task of its own, so that a caller who hangs up cannot part a commit from its push.
-            let position =
-                tokio::spawn(commit.in_current_span()).await.map_err(anyhow::Error::from)??;
+            let position = tokio::spawn(
+                in_time(self.context.config.internal.timeout, commit).in_current_span(),
+            )
+            .await
+            .map_err(anyhow::Error::from)??;
             Ok(pb::CommitResponse { position })
         })
         .await

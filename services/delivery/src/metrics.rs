@@ -1,19 +1,25 @@
 //! What delivery reports.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use prometheus::{Histogram, IntCounter};
-use qpc_runtime::Metrics;
+use qpc_runtime::{Metrics, database::in_time};
 use sqlx::PgPool;
 use tokio::sync::Mutex;
 
 use crate::cursor;
+
+const COUNT_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub(crate) struct DeliveryMetrics {
     pub(crate) enqueued: IntCounter,
     pub(crate) fetches: IntCounter,
     pub(crate) expired: IntCounter,
+    pub(crate) contended: IntCounter,
     pub(crate) batch_size: Histogram,
     pub(crate) batch_seconds: Histogram,
 }
@@ -33,7 +39,7 @@ impl DeliveryMetrics {
                 let started = Instant::now();
                 if let Ok(mut next_count) = next_count.try_lock()
                     && started >= *next_count
-                    && let Ok(count) = cursor::unread_entries(&pool).await
+                    && let Ok(count) = in_time(COUNT_TIMEOUT, cursor::unread_entries(&pool)).await
                 {
                     depth.set(count);
                     *next_count = started + 20 * started.elapsed();
@@ -45,6 +51,10 @@ impl DeliveryMetrics {
             enqueued: metrics.counter("qpc_enqueue_total", "Messages and commits stored."),
             fetches: metrics.counter("qpc_fetch_total", "Reads of a log by cursor."),
             expired: metrics.counter("qpc_delivery_expired_total", "Entries removed by retention."),
+            contended: metrics.counter(
+                "qpc_delivery_contended_total",
+                "Times an append found its log locked, and tried again.",
+            ),
             batch_size: metrics.histogram(
                 "qpc_delivery_batch_size",
                 "Appends that shared a transaction.",

@@ -10,6 +10,9 @@ use sqlx::PgConnection;
 
 use crate::log;
 
+/// No one account can use up another's channels by adding it to its own.
+const ADDED_BY_ONE_ACCOUNT: i64 = 500;
+
 /// Whether each account is an admin.
 pub(crate) type Accounts = BTreeMap<String, bool>;
 
@@ -135,11 +138,18 @@ impl Roster {
         log: i64,
         position: i64,
         before: &Stored,
+        committer: &str,
         config: &Config,
     ) -> Result<Vec<DeviceId>, Fault> {
         if self.accounts != before.accounts {
-            self.save_accounts(connection, log, &before.accounts, config.limits.account_channels)
-                .await?;
+            self.save_accounts(
+                connection,
+                log,
+                &before.accounts,
+                committer,
+                config.limits.account_channels,
+            )
+            .await?;
         }
         let removed: Vec<_> = before
             .devices
@@ -173,29 +183,39 @@ impl Roster {
         connection: &mut PgConnection,
         log: i64,
         before: &Accounts,
+        committer: &str,
         limit: u32,
     ) -> Result<(), Fault> {
         let (addresses, admins): (Vec<_>, Vec<_>) = self.accounts.clone().into_iter().unzip();
         let joining: Vec<_> =
             addresses.iter().filter(|address| !before.contains_key(*address)).cloned().collect();
-        let full = sqlx::query_scalar!(
-            "SELECT address FROM delivery.members WHERE address = ANY($1) GROUP BY address HAVING count(*) >= $2 LIMIT 1",
+        let full = sqlx::query!(
+            r#"SELECT address, count(*) >= $2 AS "in_all!" FROM delivery.members WHERE address = ANY($1) GROUP BY address
+               HAVING count(*) >= $2 OR count(*) FILTER (WHERE added_by = $3 AND address <> $3) >= $4 LIMIT 1"#,
             &joining,
             i64::from(limit),
+            committer,
+            ADDED_BY_ONE_ACCOUNT,
         );
-        if let Some(address) = full.fetch_optional(&mut *connection).await? {
+        if let Some(row) = full.fetch_optional(&mut *connection).await? {
+            let count = if row.in_all {
+                format!("{limit} channels")
+            } else {
+                format!("{ADDED_BY_ONE_ACCOUNT} channels at your invitation")
+            };
             return Err(Fault::refused(
                 ErrorCode::LimitReached,
-                format!("{address} is already in {limit} channels, which is the limit"),
+                format!("{} is already in {count}, which is the limit", row.address),
             ));
         }
         sqlx::query!(
             "WITH gone AS (DELETE FROM delivery.members WHERE log = $1 AND address <> ALL($2))
-             INSERT INTO delivery.members (log, address, admin) SELECT $1, * FROM unnest($2::text[], $3::boolean[])
+             INSERT INTO delivery.members (log, address, admin, added_by) SELECT $1, *, $4 FROM unnest($2::text[], $3::boolean[])
              ON CONFLICT (log, address) DO UPDATE SET admin = excluded.admin WHERE members.admin <> excluded.admin",
             log,
             &addresses,
             &admins,
+            committer,
         )
         .execute(connection)
         .await?;

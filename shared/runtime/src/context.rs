@@ -21,6 +21,8 @@ use crate::{
     health::{Health, Phase},
 };
 
+/// A round of a background job is abandoned after this long, and the next one takes over.
+const ROUND_TIMEOUT: Duration = Duration::from_secs(60);
 const RELOAD_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
@@ -101,7 +103,10 @@ impl Context {
             let mut last_failure = None;
             loop {
                 ticks.tick().await;
-                let failure = job().await.err().map(|fault| fault.to_string());
+                let failure = database::in_time(ROUND_TIMEOUT, job())
+                    .await
+                    .err()
+                    .map(|fault| fault.to_string());
                 match &failure {
                     _ if failure == last_failure => {}
                     Some(error) => {

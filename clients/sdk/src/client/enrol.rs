@@ -263,7 +263,7 @@ impl Enrolment {
         let client = Client::on_link(self.home, key, self.server, self.link).await?;
         // This pins the directory's keys, and checks that it shows the key that we hold.
         client.prove(self.address, 0).await?;
-        client.sync_showing_gaps(!is_new).await?;
+        client.sync_within(None, !is_new).await?;
         Ok(client)
     }
 }

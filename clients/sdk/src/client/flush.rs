@@ -3,12 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use qpc_wire::{ChannelId, DeviceId, ErrorCode, MessageId, pb};
-use tokio::sync::OwnedMutexGuard;
+use tokio::{sync::OwnedMutexGuard, time::sleep};
 
 use super::{Client, lock};
 use crate::{
     Conversation, Error, Result,
-    device::{Batch, Step},
+    device::{Batch, Fate, Step},
 };
 
 /// How many steps in a row may fail to store a message. Each lost race for a commit takes a few.
@@ -23,105 +23,35 @@ impl Client {
         conversation: &Conversation,
         texts: Vec<String>,
     ) -> Result<Vec<MessageId>> {
-        let turn = self.turn(conversation).await;
+        let _turn = self.turn(conversation).await;
         let (wanted, started) = (conversation.clone(), self.0.started);
         // Usually the first step is the append itself, and then one write to the disk serves both.
-        let (ids, step) = self
-            .with_synced(move |device| {
-                Ok((device.enqueue(&wanted, texts)?, device.next_step(&wanted, started)?))
-            })
-            .await?;
-        match self.run_steps(conversation, Some(step), true, &ids, turn).await {
-            Ok(()) => Ok(ids),
-            Err(Failure::GivenUp(error)) => Err(error),
-            Err(Failure::Waiting(cause)) => Err(Error::Queued { ids, cause: cause.into() }),
+        let queue = self.with_synced(move |device| {
+            Ok((device.enqueue(&wanted, texts)?, device.next_step(&wanted, started)?))
+        });
+        let (receipt, step) = queue.await?;
+        let mut run =
+            Run { client: self, conversation, shows_gaps: true, own: &receipt.ids, refusal: None };
+        let (outcome, refusal) = (run.take_steps(Some(step)).await, run.refusal);
+
+        let (wanted, ids) = (conversation.clone(), receipt.ids.clone());
+        match self.with(move |device| device.fate(&wanted, &receipt)).await {
+            Ok(Fate::Stored) => Ok(ids),
+            Ok(Fate::GivenUp(reason)) => Err(refusal.unwrap_or(Error::GivenUp(reason))),
+            Ok(Fate::Waiting) => {
+                let cause = outcome.err().unwrap_or_else(|| Error::group("sending stopped short"));
+                Err(Error::Queued { ids, cause: cause.into() })
+            }
+            Err(cause) => Err(Error::Queued { ids, cause: outcome.err().unwrap_or(cause).into() }),
         }
     }
 
     /// Finishes whatever the conversation has waiting: a commit, a join, messages.
     pub(super) async fn flush(&self, conversation: &Conversation, shows_gaps: bool) -> Result<()> {
-        match self
-            .run_steps(conversation, None, shows_gaps, &[], self.turn(conversation).await)
+        let _turn = self.turn(conversation).await;
+        Run { client: self, conversation, shows_gaps, own: &[], refusal: None }
+            .take_steps(None)
             .await
-        {
-            Err(Failure::Waiting(error)) => Err(error),
-            _ => Ok(()),
-        }
-    }
-
-    /// `own` are the messages whose sender is waiting for the outcome.
-    async fn run_steps(
-        &self,
-        conversation: &Conversation,
-        mut first: Option<Step>,
-        shows_gaps: bool,
-        own: &[MessageId],
-        _turn: OwnedMutexGuard<()>,
-    ) -> Result<(), Failure> {
-        let mut own_refusal = None;
-        loop {
-            let error = match self.take_steps(conversation, first.take(), shows_gaps).await {
-                Ok(()) => return own_refusal.map_or(Ok(()), |error| Err(Failure::GivenUp(error))),
-                Err(error) if is_final(&error) => error,
-                Err(error) => return Err(Failure::Waiting(error)),
-            };
-            let (wanted, refusal, reported) = (conversation.clone(), error.clone(), own.to_vec());
-            let dropped = self
-                .with_synced(move |device| device.give_up(&wanted, &refusal, &reported))
-                .await
-                .map_err(Failure::Waiting)?;
-            if dropped.is_empty() {
-                return Err(own_refusal.map_or(Failure::Waiting(error), Failure::GivenUp));
-            } else if dropped.iter().any(|id| own.contains(id)) {
-                own_refusal = Some(error);
-            }
-        }
-    }
-
-    async fn take_steps(
-        &self,
-        conversation: &Conversation,
-        mut planned: Option<Step>,
-        shows_gaps: bool,
-    ) -> Result<()> {
-        let (mut fruitless, mut searched) = (0, false);
-        while fruitless < MAX_STEPS {
-            fruitless += 1;
-            if fruitless > EAGER_STEPS {
-                tokio::time::sleep(Duration::from_millis(
-                    rand::random::<u64>() % u64::from(fruitless),
-                ))
-                .await;
-            }
-            let (wanted, started) = (conversation.clone(), self.0.started);
-            let step = match planned.take() {
-                Some(step) => step,
-                None => self.with_synced(move |device| device.next_step(&wanted, started)).await?,
-            };
-            match step {
-                Step::Done => return Ok(()),
-                Step::Prove(address, least) => drop(self.prove(address, least).await?),
-                Step::Open(_) if !searched => {
-                    self.catch_up_everywhere().await?;
-                    searched = true;
-                }
-                Step::Open(devices) | Step::Change(devices) => {
-                    self.stage_change(conversation, devices).await?;
-                    searched = false;
-                }
-                Step::Join(channel) => self.stage_join(channel, shows_gaps).await?,
-                Step::Commit(channel, request) => self.commit(channel, request).await?,
-                Step::Append(batch) => {
-                    if let Some(has_more) = self.append(batch).await? {
-                        if !has_more {
-                            return Ok(());
-                        }
-                        fruitless = 0;
-                    }
-                }
-            }
-        }
-        Err(Error::group("the server keeps refusing this device's view of the channel"))
     }
 
     async fn stage_change(
@@ -169,9 +99,13 @@ impl Client {
         };
         // The log may yet show that the commit is there, so it is read before the commit is dropped.
         self.read_channel(channel).await?;
+        let after_commit = request.after_commit;
         self.with(move |device| device.commit_refused(channel, &request)).await?;
         match refusal.code() {
-            Some(ErrorCode::Stale | ErrorCode::ChannelExists) => Ok(()),
+            Some(ErrorCode::Stale) => {
+                self.with(move |device| device.still_stale(channel, after_commit)).await
+            }
+            Some(ErrorCode::ChannelExists) => Ok(()),
             Some(ErrorCode::NoSuchChannel) => self.with(move |device| device.forget(channel)).await,
             _ => Err(refusal),
         }
@@ -201,7 +135,11 @@ impl Client {
             Err(error) => error,
         };
         match error.code() {
-            Some(ErrorCode::Stale) => self.read_channel(channel).await?,
+            Some(ErrorCode::Stale) => {
+                self.read_channel(channel).await?;
+                self.with(move |device| device.still_stale(channel, batch.request.after_commit))
+                    .await?;
+            }
             Some(ErrorCode::ChannelAccessDenied) => {
                 self.with(move |device| device.repair_soon(channel)).await?
             }
@@ -226,11 +164,77 @@ impl Client {
     }
 }
 
-enum Failure {
-    /// The messages are still in the outbox.
-    Waiting(Error),
-    /// The caller's own were taken out of it.
-    GivenUp(Error),
+/// One task's turn in a conversation.
+struct Run<'a> {
+    client: &'a Client,
+    conversation: &'a Conversation,
+    shows_gaps: bool,
+    /// The messages whose sender is waiting for the outcome.
+    own: &'a [MessageId],
+    /// Why messages were last given up.
+    refusal: Option<Error>,
+}
+
+impl Run<'_> {
+    async fn take_steps(&mut self, mut planned: Option<Step>) -> Result<()> {
+        let (client, conversation) = (self.client, self.conversation);
+        let (mut fruitless, mut searched) = (0, false);
+        while fruitless < MAX_STEPS {
+            fruitless += 1;
+            if fruitless > EAGER_STEPS {
+                sleep(Duration::from_millis(rand::random::<u64>() % u64::from(fruitless))).await;
+            }
+            let (wanted, started) = (conversation.clone(), client.0.started);
+            let step = match planned.take() {
+                Some(step) => step,
+                None => {
+                    client.with_synced(move |device| device.next_step(&wanted, started)).await?
+                }
+            };
+            // A refused append says nothing about the messages behind it. Any other refusal does.
+            let doomed = if let Step::Append(batch) = &step { batch.numbers.end } else { u64::MAX };
+            let outcome = match step {
+                Step::Done => return Ok(()),
+                Step::Prove(address, least) => client.prove(address, least).await.map(drop),
+                Step::Open(_) if !searched => {
+                    searched = true;
+                    client.catch_up(Some(conversation)).await
+                }
+                Step::Open(devices) | Step::Change(devices) => {
+                    searched = false;
+                    client.stage_change(conversation, devices).await
+                }
+                Step::Join(channel) => client.stage_join(channel, self.shows_gaps).await,
+                Step::Commit(channel, request) => client.commit(channel, request).await,
+                Step::Append(batch) => match client.append(batch).await {
+                    Ok(Some(false)) => return Ok(()),
+                    Ok(Some(true)) => {
+                        fruitless = 0;
+                        Ok(())
+                    }
+                    outcome => outcome.map(drop),
+                },
+            };
+            if let Err(error) = outcome {
+                self.give_up(doomed, error).await?;
+            }
+        }
+        Err(Error::group("the server keeps refusing this device's view of the channel"))
+    }
+
+    /// Fails with `error`, unless giving up the messages numbered below `end` deals with it.
+    async fn give_up(&mut self, end: u64, error: Error) -> Result<()> {
+        if !is_final(&error) {
+            return Err(error);
+        }
+        let (wanted, refusal, own) = (self.conversation.clone(), error.clone(), self.own.to_vec());
+        let any = self
+            .client
+            .with_synced(move |device| device.give_up(&wanted, end, &refusal, &own))
+            .await?;
+        self.refusal = Some(error.clone());
+        if any || end < u64::MAX { Ok(()) } else { Err(error) }
+    }
 }
 
 /// Whether trying again would only be refused again.

@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Client, Unread, lock};
 use crate::{
-    Error, Result,
+    Error, Event, Result,
     link::{Push, Session},
 };
 
@@ -28,7 +28,7 @@ const MAX_BACKOFF: Duration = Duration::from_secs(4);
 
 /// Keeps the client connected and caught up for as long as it lives.
 pub struct Listener {
-    pub(super) client: Client,
+    client: Client,
     news: watch::Receiver<()>,
     follower: Arc<Follower>,
 }
@@ -72,7 +72,9 @@ impl Client {
         loop {
             let Err(error) = self.follow(&report).await;
             // A login that has run out is renewed by the next round.
-            if !error.is_transient() && error.code() != Some(qpc_wire::ErrorCode::NotAuthenticated)
+            if !error.is_transient()
+                && !error.is_busy()
+                && error.code() != Some(qpc_wire::ErrorCode::NotAuthenticated)
             {
                 report.send_replace(Status::Ended(error));
                 return;
@@ -213,13 +215,31 @@ impl Listener {
         loop {
             self.wait_for_news().await?;
             // Any transaction that leaves events unread raises the news again, this one included.
-            if let Some(unread) = self.client.unread().await? {
-                return Ok(unread);
+            match self.client.unread().await {
+                Ok(Some(unread)) => return Ok(unread),
+                Err(error) if error.is_busy() => self.news.mark_changed(),
+                outcome => drop(outcome?),
             }
         }
     }
 
-    pub(super) async fn wait_for_news(&mut self) -> Result<()> {
+    /// Like [`Listener::next`], for one event that counts as read at once.
+    pub(super) async fn take(&mut self) -> Result<Event> {
+        loop {
+            self.wait_for_news().await?;
+            let take = async {
+                let _alone = self.client.0.home.lock().await?;
+                self.client.with(|device| device.take_unread()).await
+            };
+            match take.await {
+                Ok(Some(event)) => return Ok(event),
+                Err(error) if error.is_busy() => self.news.mark_changed(),
+                outcome => drop(outcome?),
+            }
+        }
+    }
+
+    async fn wait_for_news(&mut self) -> Result<()> {
         let mut status = self.follower.status.clone();
         tokio::select! {
             biased;

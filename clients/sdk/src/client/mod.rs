@@ -2,6 +2,7 @@
 
 mod enrol;
 mod flush;
+mod inbox;
 mod listen;
 mod sync;
 mod unread;
@@ -20,7 +21,7 @@ pub use unread::Unread;
 use crate::{
     Conversation, Durability, Error, Event, Home, HomeKey, Result, Server, Timestamp,
     device::{Device, Profile},
-    link::{Link, Session},
+    link::Link,
     mls::Identity,
     store::{Cipher, Txn},
 };
@@ -39,8 +40,7 @@ struct Inner {
     server: Server,
     link: Link,
     started: Timestamp,
-    /// The session on which this client last caught up with everything.
-    synced: tokio::sync::Mutex<Weak<Session>>,
+    synced: Mutex<sync::Synced>,
     /// One task at a time sends in each conversation.
     turns: Mutex<HashMap<Conversation, Weak<tokio::sync::Mutex<()>>>>,
     unsaved_cursors: Mutex<BTreeMap<Log, u64>>,
@@ -115,7 +115,7 @@ impl Client {
             None => self.enqueue_and_flush(&conversation, texts).await,
             Some(cause) => {
                 let ids =
-                    self.with_synced(move |device| device.enqueue(&conversation, texts)).await?;
+                    self.with_synced(move |device| device.enqueue(&conversation, texts)).await?.ids;
                 Err(Error::Queued { ids, cause: cause.into() })
             }
         }
@@ -124,7 +124,7 @@ impl Client {
     /// Queues messages without trying the server. They go out with the next [`Client::sync`].
     pub async fn queue_all(&self, to: &str, texts: Vec<String>) -> Result<Vec<MessageId>> {
         let conversation = Conversation::Direct(self.resolve(to)?);
-        self.with_synced(move |device| device.enqueue(&conversation, texts)).await
+        Ok(self.with_synced(move |device| device.enqueue(&conversation, texts)).await?.ids)
     }
 
     /// How many messages wait in the outbox.
@@ -171,7 +171,7 @@ impl Client {
             server,
             link,
             started: Timestamp::now(),
-            synced: Default::default(),
+            synced: Mutex::default(),
             turns: Mutex::default(),
             unsaved_cursors: Mutex::default(),
             news: tokio::sync::watch::Sender::new(()),
@@ -191,9 +191,8 @@ impl Client {
         }
     }
 
-    /// Catching up first is how a device whose state was put back finds out before it sends.
     async fn prepare_to_send(&self, peer: &Address) -> Result<()> {
-        self.sync_once_per_session().await?;
+        self.sync_for_sending(&Conversation::Direct(peer.clone())).await?;
         let (address, started) = (peer.clone(), self.0.started);
         if !self.with(move |device| device.is_proved(&address, started)).await? {
             self.prove(peer.clone(), 0).await?;

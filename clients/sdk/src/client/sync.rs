@@ -1,16 +1,15 @@
-//! Catches up by cursor: the inbox, every channel, the outbox and the stock of KeyPackages.
+//! Catches up by cursor: every channel, the outbox and the stock of KeyPackages.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::{Arc, Weak},
 };
 
-use prost::Message;
 use qpc_identity::Address;
 use qpc_wire::{ChannelId, ErrorCode, Log, pb};
 
 use super::{Client, lock};
-use crate::{Conversation, Error, ErrorKind, Result, device::Device};
+use crate::{Conversation, Error, Result, link::Session};
 
 /// As many as fit in a small request with room to spare.
 const CURSORS_PER_CALL: usize = 1000;
@@ -20,7 +19,7 @@ impl Client {
     ///
     /// What goes wrong in one conversation does not stop the others, and becomes a warning event.
     pub async fn sync(&self) -> Result<()> {
-        self.sync_showing_gaps(true).await
+        self.sync_within(None, true).await
     }
 
     /// Refills the KeyPackages now, and returns how many single-use ones the server holds.
@@ -28,57 +27,62 @@ impl Client {
         self.restock(true).await
     }
 
-    /// Syncs, unless this client has done so since it last connected.
-    pub async fn sync_once_per_session(&self) -> Result<()> {
+    /// Syncs as far as sending in `conversation` needs, once on each connection. That is how a
+    /// device whose state was put back finds out before it sends. Other channels are left unread,
+    /// so that nobody's flood holds a message up.
+    pub(super) async fn sync_for_sending(&self, conversation: &Conversation) -> Result<()> {
         let session = self.0.link.session().await?;
-        if std::ptr::eq(self.0.synced.lock().await.as_ptr(), Arc::as_ptr(&session)) {
-            Ok(())
-        } else {
-            self.sync().await
+        if lock(&self.0.synced).covers(&session, conversation) {
+            return Ok(());
         }
+        self.sync_within(Some(conversation), true).await
     }
 
-    pub(super) async fn sync_showing_gaps(&self, shows_gaps: bool) -> Result<()> {
-        let mut synced = self.0.synced.lock().await;
+    pub(super) async fn sync_within(
+        &self,
+        only: Option<&Conversation>,
+        shows_gaps: bool,
+    ) -> Result<()> {
         let session = self.0.link.session().await?;
-        self.catch_up_everywhere().await?;
+        self.catch_up(only).await?;
         let limit = session.limits.message_bytes;
-        let due = self.with(move |device| {
-            device.set_message_limit(limit)?;
-            let commits = device
-                .standings()?
-                .into_iter()
-                .filter(|standing| standing.needs_commit)
-                .map(|standing| standing.conversation);
-            Ok(commits
-                .chain(device.waiting()?.into_iter().map(|(conversation, _)| conversation))
-                .collect::<BTreeSet<_>>())
-        });
-        for conversation in due.await? {
+        for conversation in self
+            .with(move |device| device.set_message_limit(limit).and_then(|()| device.due()))
+            .await?
+        {
             match self.flush(&conversation, shows_gaps).await {
-                Err(error) if concerns_one_conversation(&error) => {
-                    self.with(move |device| device.warn(&conversation, &error.to_string())).await?
+                Err(error) if error.concerns_one_conversation() => {
+                    self.with(move |device| device.set_back(&conversation, &error.to_string()))
+                        .await?;
                 }
                 outcome => outcome?,
             }
         }
         self.restock(false).await?;
         self.save_cursors().await?;
-        if !std::ptr::eq(synced.as_ptr(), Arc::as_ptr(&session)) {
+        if lock(&self.0.synced).note(&session, only) {
             // Only now that this device has logged in there is it sure to be the right server.
             self.0.home.remember(&self.0.server).await?;
-            *synced = Arc::downgrade(&session);
         }
         Ok(())
     }
 
-    /// Reads every log that has moved, and notes the channels that this device has yet to join.
-    pub(super) async fn catch_up_everywhere(&self) -> Result<()> {
-        let statuses = self.call(&pb::ListLogsRequest {}).await?.logs;
+    /// Reads the logs that have moved, and notes the channels that this device has yet to join.
+    /// With `only`, it reads just that conversation and those that have work waiting.
+    pub(super) async fn catch_up(&self, only: Option<&Conversation>) -> Result<()> {
+        let known = self.with(|device| device.standings()).await?;
+        let statuses = self.call(&pb::ListLogsRequest {}).await?.logs.into_iter();
         let statuses: BTreeMap<_, _> = statuses
-            .into_iter()
             .filter_map(|status| Some((Log::parse(status.log.as_ref()).ok()?, status)))
             .collect();
+        // Before the inbox, which may hold an invitation to the channel that takes a lost one's place.
+        for lost in known
+            .iter()
+            .filter(|known| !known.is_new && !statuses.contains_key(&Log::Channel(known.channel)))
+        {
+            let channel = lost.channel;
+            self.with(move |device| device.forget(channel)).await?;
+        }
         let inbox = Log::Inbox(self.device());
         if let Some(status) = statuses.get(&inbox) {
             let cursor = self.with(|device| device.inbox_cursor()).await?;
@@ -88,113 +92,85 @@ impl Client {
                 self.note_cursor(inbox, Some(cursor));
             }
         }
-        let standings = self.with(|device| device.standings()).await?;
+
+        let (standings, due) = self.with(|device| Ok((device.standings()?, device.due()?))).await?;
         let standings: BTreeMap<_, _> =
             standings.into_iter().map(|standing| (standing.channel, standing)).collect();
+        let mut behind = VecDeque::new();
         for (&log, status) in &statuses {
             let Log::Channel(channel) = log else { continue };
-            match standings.get(&channel) {
-                Some(standing) if standing.is_member => {
-                    if status.head > standing.cursor {
-                        self.read_channel(channel).await?;
-                    } else if status.cursor < standing.cursor {
-                        self.note_cursor(log, Some(standing.cursor));
-                    }
-                    // The list may be older than this device's own join.
-                    if !status.reader && status.head >= standing.cursor {
-                        self.with(move |device| device.repair_soon(channel)).await?;
-                    }
-                }
-                Some(_) => {}
-                None => {
-                    if let Ok(peer) = Address::from_canonical(&status.direct_peer) {
-                        self.with(move |device| {
-                            device.discover(channel, Conversation::Direct(peer))
-                        })
+            let Some(standing) = standings.get(&channel) else {
+                if let Ok(peer) = Address::from_canonical(&status.direct_peer) {
+                    self.with(move |device| device.discover(channel, &Conversation::Direct(peer)))
                         .await?;
-                    }
                 }
-            }
-        }
-        Ok(())
-    }
-
-    /// Reads a channel to its head, or for as long as this device is in its group.
-    pub(super) async fn read_channel(&self, channel: ChannelId) -> Result<()> {
-        let log = Log::Channel(channel);
-        let standing = self.with(move |device| device.standing(channel)).await?;
-        let mut cursor =
-            standing.filter(|standing| standing.is_member).map(|standing| standing.cursor);
-        while let Some(after) = cursor {
-            let fetched = match self.call(&pb::FetchRequest { log: Some(log.into()), after }).await
-            {
-                Err(error) if error.code() == Some(ErrorCode::ChannelAccessDenied) => {
-                    return self.with(move |device| device.shut_out(channel)).await;
-                }
-                Err(error) if error.code() == Some(ErrorCode::NoSuchChannel) => {
-                    return self.with(move |device| device.forget(channel)).await;
-                }
-                outcome => outcome?,
+                continue;
             };
-            let head = fetched.head;
-            cursor = self.with(move |device| device.read_fetched(channel, &fetched)).await?;
-            self.note_cursor(log, cursor);
-            if cursor == Some(after) && after < head {
-                return Err(Error::protocol("it withholds the next entry of a channel"));
+            let wanted = only.is_none_or(|only| *only == standing.conversation)
+                || due.contains(&standing.conversation);
+            if !standing.is_member || !wanted {
+                continue;
             }
-            cursor = cursor.filter(|&cursor| cursor < head);
+            if status.head > standing.cursor {
+                behind.push_back((channel, status.head));
+            } else if status.cursor < standing.cursor {
+                self.note_cursor(log, Some(standing.cursor));
+            }
+            // The list may be older than this device's own join.
+            if !status.reader && status.head >= standing.cursor {
+                self.with(move |device| device.repair_soon(channel)).await?;
+            }
+        }
+        // A page of each in turn, so that a long backlog does not hold the others up.
+        while let Some((channel, head)) = behind.pop_front() {
+            if self
+                .read_page(channel)
+                .await?
+                .is_some_and(|(cursor, latest)| cursor < head.min(latest))
+            {
+                behind.push_back((channel, head));
+            }
         }
         Ok(())
     }
 
-    pub(super) async fn read_inbox(&self) -> Result<()> {
-        let log = Log::Inbox(self.device());
-        loop {
-            let after = self.with(|device| device.inbox_cursor()).await?;
-            self.note_cursor(log, Some(after).filter(|&after| after > 0));
-            let fetched = self.call(&pb::FetchRequest { log: Some(log.into()), after }).await?;
-            let entries: Vec<_> =
-                fetched.entries.into_iter().filter(|entry| entry.position > after).collect();
-            if entries.is_empty() && fetched.expired <= after {
-                return Ok(());
-            }
-            self.with(move |device| device.skip_invitations(fetched.expired, None)).await?;
-            for entry in entries {
-                let warning = match self.accept(&entry).await {
-                    Ok(()) => continue,
-                    // The device then joins by external commit, and shows a gap.
-                    Err(error)
-                        if matches!(error, Error::Group(_))
-                            || error.code() == Some(ErrorCode::Expired) =>
-                    {
-                        None
-                    }
-                    Err(error) if concerns_one_conversation(&error) => {
-                        Some(format!("an invitation was ignored: {error}"))
-                    }
-                    Err(error) => return Err(error),
-                };
-                self.with(move |device| device.skip_invitations(entry.position, warning)).await?;
+    /// Reads a channel to where its head is now, or for as long as this device is in its group.
+    pub(super) async fn read_channel(&self, channel: ChannelId) -> Result<()> {
+        let mut goal = u64::MAX;
+        while let Some((cursor, head)) = self.read_page(channel).await? {
+            goal = goal.min(head);
+            if cursor >= goal {
+                break;
             }
         }
+        Ok(())
     }
 
-    /// Runs `join`, and once more after proving any account that it finds unproved.
-    pub(super) async fn with_proofs(
-        &self,
-        join: impl Fn(&Device<'_>) -> Result<()> + Send + Sync + 'static,
-    ) -> Result<()> {
-        let join = Arc::new(join);
-        let first = join.clone();
-        match self.with_synced(move |device| first(device)).await {
-            Err(Error::Unproved(addresses)) => {
-                for address in addresses {
-                    self.prove(address, 0).await?;
-                }
-                self.with_synced(move |device| join(device)).await
+    /// The cursor after one fetch, and the log's head. `None` while outside the group.
+    async fn read_page(&self, channel: ChannelId) -> Result<Option<(u64, u64)>> {
+        let standing = self.with(move |device| device.standing(channel)).await?;
+        let Some(after) =
+            standing.filter(|standing| standing.is_member).map(|standing| standing.cursor)
+        else {
+            return Ok(None);
+        };
+        let log = Log::Channel(channel);
+        let fetched = match self.call(&pb::FetchRequest { log: Some(log.into()), after }).await {
+            Err(error) if error.code() == Some(ErrorCode::ChannelAccessDenied) => {
+                return self.with(move |device| device.shut_out(channel).map(|()| None)).await;
             }
-            outcome => outcome,
+            Err(error) if error.code() == Some(ErrorCode::NoSuchChannel) => {
+                return self.with(move |device| device.forget(channel).map(|()| None)).await;
+            }
+            outcome => outcome?,
+        };
+        let head = fetched.head;
+        let cursor = self.with(move |device| device.read_fetched(channel, &fetched)).await?;
+        self.note_cursor(log, cursor);
+        if cursor == Some(after) && after < head {
+            return Err(Error::protocol("it withholds the next entry of a channel"));
         }
+        Ok(cursor.map(|cursor| (cursor, head)))
     }
 
     pub(super) fn note_cursor(&self, log: Log, cursor: Option<u64>) {
@@ -217,19 +193,6 @@ impl Client {
         Ok(())
     }
 
-    async fn accept(&self, entry: &pb::Entry) -> Result<()> {
-        let invitation = pb::Invitation::decode(entry.body.clone()).map_err(Error::group)?;
-        let (channel, position) = (ChannelId::parse(&invitation.channel)?, invitation.position);
-        // If this device was in the group before, what it can still read there comes first.
-        self.read_channel(channel).await?;
-        let welcome =
-            self.call(&pb::GetWelcomeRequest { invitation: Some(invitation) }).await?.welcome;
-        let inbox_position = entry.position;
-        self.with_proofs(move |device| device.accept(inbox_position, channel, position, &welcome))
-            .await?;
-        self.read_channel(channel).await
-    }
-
     async fn restock(&self, now: bool) -> Result<u32> {
         let stock = self.call(&pb::CountKeyPackagesRequest {}).await?.stock.unwrap_or_default();
         let Some(upload) = self.with_synced(move |device| device.restock(&stock, now)).await?
@@ -244,15 +207,31 @@ impl Client {
     }
 }
 
-/// Whether another person could have caused it. Nobody may stop a device's other conversations.
-fn concerns_one_conversation(error: &Error) -> bool {
-    match error {
-        Error::Group(_)
-        | Error::KeyChanged(_)
-        | Error::Unproved(_)
-        | Error::Withheld(_)
-        | Error::NoKeyPackage(_) => true,
-        Error::Refused(_) => !error.is_transient() && error.kind() != ErrorKind::NotAuthenticated,
-        _ => false,
+/// What a client has caught up with on its latest connection.
+#[derive(Default)]
+pub(super) struct Synced {
+    session: Weak<Session>,
+    everything: bool,
+    conversations: BTreeSet<Conversation>,
+}
+
+impl Synced {
+    fn covers(&self, session: &Arc<Session>, conversation: &Conversation) -> bool {
+        self.is_of(session) && (self.everything || self.conversations.contains(conversation))
+    }
+
+    /// Says whether this is the first sync on `session`.
+    fn note(&mut self, session: &Arc<Session>, only: Option<&Conversation>) -> bool {
+        let is_first = !self.is_of(session);
+        if is_first {
+            *self = Self { session: Arc::downgrade(session), ..Self::default() };
+        }
+        self.everything |= only.is_none();
+        self.conversations.extend(only.cloned());
+        is_first
+    }
+
+    fn is_of(&self, session: &Arc<Session>) -> bool {
+        std::ptr::eq(self.session.as_ptr(), Arc::as_ptr(session))
     }
 }

@@ -29,13 +29,7 @@ impl Client {
     /// with, use [`Client::listen`].
     pub fn events(&self) -> impl Stream<Item = Result<Event>> + Send + Unpin + use<> {
         Box::pin(stream::try_unfold(self.listen(), |mut listener: Listener| async move {
-            loop {
-                listener.wait_for_news().await?;
-                let _alone = listener.client.0.home.lock().await?;
-                if let Some(event) = listener.client.with(|device| device.take_unread()).await? {
-                    return Ok(Some((event, listener)));
-                }
-            }
+            Ok(Some((listener.take().await?, listener)))
         }))
     }
 }

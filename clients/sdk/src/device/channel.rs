@@ -18,7 +18,13 @@ use crate::{
 
 pub(super) const CHANNELS: Table<(), ChannelId, Channel> = Table::new("channel");
 
-/// The channel that a conversation's messages go to. Any earlier one is only read.
+/// Channels that the server has said do not exist. Should one come back, its epoch still holds.
+const FORGOTTEN: Table<(), ChannelId, Channel> = Table::new("forgotten channel");
+
+/// The sequence number that each sender's next message should have, since the last gap.
+pub(super) const NEXT_SEQUENCE: Table<ChannelId, DeviceId, u64> = Table::new("next sequence");
+
+/// The one channel of each conversation.
 pub(super) const CURRENT: Table<(), Conversation, ChannelId> = Table::new("current channel");
 
 /// The entries of this epoch, by digest, since a retry may store the same ciphertext twice. One of
@@ -43,6 +49,10 @@ pub(super) struct Channel {
     pub(super) slot: Option<Slot>,
     pub(super) pending: Option<Pending>,
     pub(super) repair: Repair,
+    /// The sequence number of this device's next message.
+    pub(super) sequence: u64,
+    /// Whether this device has read the channel from its first epoch on, with no gap.
+    pub(super) unbroken: bool,
     /// The newest record version that commits have shown for each account.
     pub(super) record_versions: BTreeMap<Address, u64>,
     /// Devices that had no usable KeyPackage, and when that was.
@@ -76,6 +86,8 @@ pub(crate) struct Standing {
     pub(crate) cursor: u64,
     pub(crate) is_member: bool,
     pub(crate) needs_commit: bool,
+    /// The server may not have it yet.
+    pub(crate) is_new: bool,
 }
 
 pub(super) fn digest(bytes: &[u8]) -> Digest {
@@ -93,6 +105,8 @@ impl Channel {
             slot: None,
             pending: None,
             repair: Repair::No,
+            sequence: 0,
+            unbroken: false,
             record_versions: BTreeMap::new(),
             passed_over: BTreeMap::new(),
         }
@@ -106,15 +120,20 @@ impl Channel {
     }
 
     fn standing(self) -> Standing {
-        let needs_commit =
-            self.slot.is_none() || self.pending.is_some() || self.repair == Repair::Now;
         Standing {
             channel: self.id,
-            conversation: self.conversation,
             cursor: self.cursor,
             is_member: self.slot.is_some(),
-            needs_commit,
+            needs_commit: self.slot.is_none()
+                || self.pending.is_some()
+                || self.repair == Repair::Now,
+            is_new: self.is_new(),
+            conversation: self.conversation,
         }
+    }
+
+    pub(super) fn is_new(&self) -> bool {
+        self.pending.as_ref().is_some_and(|pending| pending.creates)
     }
 }
 
@@ -135,6 +154,7 @@ impl<'a> Device<'a> {
         position: u64,
     ) -> Result<()> {
         let Some(mut channel) = self.channel_awaiting(id, request)? else { return Ok(()) };
+        self.recovered(&channel.conversation)?;
         if channel.slot.is_some() {
             // A member has yet to read what came before its commit, in the epoch that it ends.
             return self
@@ -183,14 +203,45 @@ impl<'a> Device<'a> {
         self.change(id, |channel| self.leave_group(channel))
     }
 
+    /// The server called `after_commit` stale, and the channel has since been read to its head. If
+    /// that showed no later commit, the roster keeps this device from seeing it.
+    pub(crate) fn still_stale(&self, id: ChannelId, after_commit: u64) -> Result<()> {
+        self.change(id, |channel| {
+            if channel.slot.is_some() && channel.last_commit == after_commit {
+                self.leave_group(channel)
+            } else {
+                Ok(())
+            }
+        })
+    }
+
     /// The channel does not exist. The conversation's next message makes a new one.
     pub(crate) fn forget(&self, id: ChannelId) -> Result<()> {
         let Some(mut channel) = self.channel(id)? else { return Ok(()) };
         self.leave_group(&mut channel)?;
-        if CURRENT.all(self.txn).get(&channel.conversation)? == Some(id) {
-            CURRENT.all(self.txn).delete(&channel.conversation)?;
+        if channel.epoch > 0 {
+            self.record_gap(
+                &channel.conversation,
+                "the server has lost the conversation, with any that were unread",
+            )?;
+            FORGOTTEN.all(self.txn).put(&id, &channel)?;
         }
+        CURRENT.all(self.txn).delete(&channel.conversation)?;
         Ok(CHANNELS.all(self.txn).delete(&id)?)
+    }
+
+    /// A channel that this device is not in, with whatever it once knew of it.
+    pub(super) fn recall(&self, id: ChannelId, conversation: &Conversation) -> Result<Channel> {
+        Ok(FORGOTTEN
+            .all(self.txn)
+            .get(&id)?
+            .unwrap_or_else(|| Channel::outside(id, conversation.clone())))
+    }
+
+    /// After this, no sender's next sequence number is known.
+    pub(super) fn lose_count(&self, channel: &mut Channel) -> Result<()> {
+        channel.unbroken = false;
+        Ok(NEXT_SEQUENCE.of(self.txn, &channel.id).clear()?)
     }
 
     pub(super) fn channel(&self, id: ChannelId) -> Result<Option<Channel>> {
@@ -274,6 +325,7 @@ impl<'a> Device<'a> {
         position: u64,
     ) -> Result<()> {
         self.drop_pending(channel)?;
+        channel.unbroken |= epoch == 1;
         if let Some(old) = channel.slot.replace(slot).filter(|&old| old != slot) {
             old.clear(self.txn)?;
         }
@@ -287,6 +339,7 @@ impl<'a> Device<'a> {
         self.drop_pending(channel)?;
         channel.slot.take().map_or(Ok(()), |slot| slot.clear(self.txn))?;
         SEEN.of(self.txn, &channel.id).clear()?;
+        self.lose_count(channel)?;
         self.settle_outbox(channel, u64::MAX)
     }
 

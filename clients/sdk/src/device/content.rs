@@ -12,12 +12,13 @@ const LARGE_STEP: usize = 64 * 1024;
 /// The key of `Content.padding`, and its length in three bytes.
 const PADDING_HEADER: usize = 4;
 
-pub(super) fn encode(message: &Message) -> Vec<u8> {
+pub(super) fn encode(message: &Message, sequence: u64) -> Vec<u8> {
     let body = Some(pb::content::Body::Text(message.text.clone()));
     let mut bytes = pb::Content {
         id: message.id.into(),
         sent_at_ms: message.sent_at.millis(),
         body,
+        sequence,
         ..Default::default()
     }
     .encode_to_vec();
@@ -29,22 +30,20 @@ pub(super) fn encode(message: &Message) -> Vec<u8> {
     bytes
 }
 
-/// `None` for content that is malformed, or of a kind that a later release added.
+/// The message and its sequence number. `None` for content that is malformed, or of a kind that a later release added.
 pub(super) fn decode(
     plaintext: &[u8],
     conversation: &Conversation,
     from: Address,
-) -> Option<Message> {
+) -> Option<(Message, u64)> {
     let content = pb::Content::decode(plaintext).ok()?;
     let pb::content::Body::Text(text) = content.body?;
     let id = MessageId::parse(&content.id).ok()?;
-    Some(Message {
-        id,
-        conversation: conversation.clone(),
-        from,
-        text,
-        sent_at: Timestamp::from_millis(content.sent_at_ms),
-    })
+    let sent_at = Timestamp::from_millis(content.sent_at_ms);
+    Some((
+        Message { id, conversation: conversation.clone(), from, text, sent_at },
+        content.sequence,
+    ))
 }
 
 /// Powers of two up to 64 KiB, and multiples of that from there.
@@ -75,8 +74,8 @@ mod tests {
                 text: "x".repeat(length),
                 sent_at: Timestamp::now(),
             };
-            let bytes = encode(&message);
-            assert_eq!(decode(&bytes, &conversation, from.clone()), Some(message));
+            let bytes = encode(&message, 7);
+            assert_eq!(decode(&bytes, &conversation, from.clone()), Some((message, 7)));
             sizes.insert(bytes.len());
         }
         assert_eq!(Vec::from_iter(sizes), [256, 512, 1024, 65_536, 131_072]);

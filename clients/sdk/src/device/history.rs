@@ -12,7 +12,6 @@ const HISTORY_LENGTH: Table<(), Conversation, u64> = Table::new("history length"
 const SHOWN_IDS: Table<Conversation, (Address, MessageId), ()> = Table::new("message id");
 const UNREAD: Table<(), u64, Unread> = Table::new("unread");
 const UNREAD_RANGE: Table<(), (), (u64, u64)> = Table::new("unread range");
-const LAST_WARNING: Table<(), Conversation, String> = Table::new("last warning");
 
 /// A page ends at this many events, or with the one that passes this many bytes of text.
 const PAGE_EVENTS: usize = 256;
@@ -59,18 +58,6 @@ impl Device<'_> {
         Ok(UNREAD_RANGE.all(self.txn).put(&(), &(end, last_end))?)
     }
 
-    /// Tells the user once, however often the same thing goes wrong in a row.
-    pub(crate) fn warn(&self, conversation: &Conversation, problem: &str) -> Result<()> {
-        if LAST_WARNING.all(self.txn).get(conversation)?.as_deref() != Some(problem) {
-            LAST_WARNING.all(self.txn).put(conversation, &problem.to_owned())?;
-            let Conversation::Direct(peer) = conversation;
-            self.notify(Event::Warning {
-                text: format!("in the conversation with {peer}: {problem}"),
-            })?;
-        }
-        Ok(())
-    }
-
     /// An event that belongs to no history.
     pub(super) fn notify(&self, event: Event) -> Result<()> {
         self.queue(&Unread::Apart(event))
@@ -85,6 +72,15 @@ impl Device<'_> {
         }
         ids.put(&id, &())?;
         self.append(&message.conversation.clone(), &Event::Message(message), is_news)
+    }
+
+    pub(super) fn is_recorded(
+        &self,
+        conversation: &Conversation,
+        from: &Address,
+        id: MessageId,
+    ) -> Result<bool> {
+        Ok(SHOWN_IDS.of(self.txn, conversation).get(&(from.clone(), id))?.is_some())
     }
 
     pub(super) fn record_gap(&self, conversation: &Conversation, reason: &str) -> Result<()> {

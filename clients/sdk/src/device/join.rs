@@ -44,7 +44,13 @@ impl Device<'_> {
         }
         let group = Group::from_welcome(self.txn, id, welcome)?;
         let conversation = self.conversation_of(&group)?;
-        let mut channel = known.unwrap_or_else(|| Channel::outside(id, conversation.clone()));
+        match self.current_channel(&conversation)?.filter(|current| current.id != id) {
+            // When both wrote first at the same moment, the other's channel is the one that exists.
+            Some(own) if own.is_new() => self.forget(own.id)?,
+            Some(_) => return Err(Error::group("the conversation has a channel already")),
+            None => {}
+        }
+        let mut channel = known.map_or_else(|| self.recall(id, &conversation), Ok)?;
         self.vet(&mut channel, &group)?;
         if channel.cursor > 0 && position > channel.cursor + 1 {
             self.record_gap(
@@ -54,22 +60,16 @@ impl Device<'_> {
         }
         self.enter_epoch(&mut channel, group.slot(), group.epoch(), position)?;
         self.save(&channel)?;
-        // When both wrote first at the same moment, the other's channel is the one that exists.
-        if let Some(own) = self
-            .current_channel(&conversation)?
-            .filter(|own| own.pending.as_ref().is_some_and(|pending| pending.creates))
-        {
-            self.forget(own.id)?;
-        }
         CURRENT.all(self.txn).put(&conversation, &id)?;
         self.skip_invitations(inbox_position, None)
     }
 
     /// The server lists a channel of this account that no invitation has led to.
-    pub(crate) fn discover(&self, id: ChannelId, conversation: Conversation) -> Result<()> {
-        if self.channel(id)?.is_none() && self.current_channel(&conversation)?.is_none() {
-            CURRENT.all(self.txn).put(&conversation, &id)?;
-            self.save(&Channel::outside(id, conversation))?;
+    pub(crate) fn discover(&self, id: ChannelId, conversation: &Conversation) -> Result<()> {
+        let channel = self.recall(id, conversation)?;
+        if self.channel(id)?.is_none() && self.current_channel(&channel.conversation)?.is_none() {
+            CURRENT.all(self.txn).put(&channel.conversation, &id)?;
+            self.save(&channel)?;
         }
         Ok(())
     }

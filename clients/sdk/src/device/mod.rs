@@ -16,9 +16,10 @@ mod profile;
 mod read;
 #[cfg(test)]
 mod tests;
+mod trouble;
 
 pub(crate) use history::Page;
-pub(crate) use outbox::Batch;
+pub(crate) use outbox::{Batch, Fate};
 pub(crate) use plan::Step;
 pub(crate) use profile::Profile;
 

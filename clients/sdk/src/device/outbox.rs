@@ -20,6 +20,7 @@ use crate::{Conversation, Error, Event, Message, Result, StorageError, mls::Grou
 const OUTBOXES: Table<(), Conversation, Outbox> = Table::new("outbox");
 const ITEMS: Table<Conversation, u64, Item> = Table::new("outbox item");
 const NEXT_NUMBER: Table<(), Conversation, u64> = Table::new("outbox number");
+const LAST_REFUSAL: Table<(), Conversation, String> = Table::new("last refusal");
 
 const MAX_WAITING: u64 = 100_000;
 
@@ -47,6 +48,8 @@ struct Item {
 struct Sealed {
     channel: ChannelId,
     after_commit: u64,
+    /// It stays the same when the message is encrypted again for a later epoch.
+    sequence: u64,
     ciphertext: ByteBuf,
 }
 
@@ -55,7 +58,21 @@ pub(crate) struct Batch {
     pub(crate) channel: ChannelId,
     pub(crate) request: pb::AppendRequest,
     pub(crate) conversation: Conversation,
-    numbers: Range<u64>,
+    pub(crate) numbers: Range<u64>,
+}
+
+/// Messages that were queued together.
+#[derive(Clone)]
+pub(crate) struct Receipt {
+    pub(crate) ids: Vec<MessageId>,
+    first_number: u64,
+}
+
+pub(crate) enum Fate {
+    Stored,
+    Waiting,
+    /// At least one was given up, for this reason.
+    GivenUp(String),
 }
 
 impl Device<'_> {
@@ -64,7 +81,7 @@ impl Device<'_> {
         &self,
         conversation: &Conversation,
         texts: Vec<String>,
-    ) -> Result<Vec<MessageId>> {
+    ) -> Result<Receipt> {
         let mut outbox = match OUTBOXES.all(self.txn).get(conversation)? {
             Some(outbox) => outbox,
             None => {
@@ -83,7 +100,7 @@ impl Device<'_> {
             )));
         }
         let (limit, items) = (self.message_limit()?, ITEMS.of(self.txn, conversation));
-        let mut ids = Vec::with_capacity(texts.len());
+        let (mut ids, first_number) = (Vec::with_capacity(texts.len()), outbox.unsent.end);
         for text in texts {
             if text.is_empty() {
                 return Err(Error::Input("the message is empty".into()));
@@ -103,7 +120,25 @@ impl Device<'_> {
             ids.push(id);
         }
         self.save_outbox(&outbox)?;
-        Ok(ids)
+        Ok(Receipt { ids, first_number })
+    }
+
+    /// What became of queued messages. Any process on the home may have sent them or given them up.
+    pub(crate) fn fate(&self, conversation: &Conversation, receipt: &Receipt) -> Result<Fate> {
+        let unsent = OUTBOXES.all(self.txn).get(conversation)?.map_or(0..0, |outbox| outbox.unsent);
+        let mut fate = Fate::Stored;
+        for (number, &id) in (receipt.first_number..).zip(&receipt.ids) {
+            if unsent.contains(&number) {
+                fate = Fate::Waiting;
+            } else if !self.is_recorded(conversation, &self.me.address, id)?
+                && ITEMS.of(self.txn, conversation).get(&number)?.is_none()
+            {
+                return Ok(Fate::GivenUp(
+                    LAST_REFUSAL.all(self.txn).get(conversation)?.unwrap_or_default(),
+                ));
+            }
+        }
+        Ok(fate)
     }
 
     /// The conversations that have unsent messages, and how many.
@@ -129,6 +164,7 @@ impl Device<'_> {
         {
             outbox.unsent.start = batch.numbers.end;
             outbox.stored_at = Some((batch.channel, last));
+            self.recovered(&batch.conversation)?;
             self.save_outbox(&outbox)?;
         }
         let entry = |(position, body): (u64, &bytes::Bytes)| pb::Entry {
@@ -147,31 +183,35 @@ impl Device<'_> {
         Ok(cursor)
     }
 
-    /// Takes out the unsent messages that `refusal` dooms, and returns their ids. The user hears of
-    /// each through an event, unless it is among `reported`, whose sender gets the error itself.
+    /// Takes out the unsent messages numbered below `end`, which `refusal` dooms, and says whether
+    /// there were any. The user hears of each through an event, unless it is among `reported`,
+    /// whose sender gets the error itself.
     pub(crate) fn give_up(
         &self,
         conversation: &Conversation,
+        end: u64,
         refusal: &Error,
         reported: &[MessageId],
-    ) -> Result<Vec<MessageId>> {
-        let Some(mut outbox) = OUTBOXES.all(self.txn).get(conversation)? else {
-            return Ok(Vec::new());
+    ) -> Result<bool> {
+        let Some(mut outbox) = OUTBOXES
+            .all(self.txn)
+            .get(conversation)?
+            .filter(|outbox| outbox.unsent.start < end.min(outbox.unsent.end))
+        else {
+            return Ok(false);
         };
-        // A message that is too large was sent alone, and says nothing about those behind it.
-        let count =
-            if refusal.code() == Some(qpc_wire::ErrorCode::TooLarge) { 1 } else { usize::MAX };
-        let (items, mut ids) = (ITEMS.of(self.txn, conversation), Vec::new());
-        for number in outbox.unsent.by_ref().take(count) {
+        let (items, end) = (ITEMS.of(self.txn, conversation), end.min(outbox.unsent.end));
+        for number in outbox.unsent.start..end {
             let Some(item) = items.get(&number)? else { continue };
             items.delete(&number)?;
             if let Some(sealed) = item.sealed {
+                // Readers must miss neither its key in the ratchet nor its number in the count.
                 self.change(sealed.channel, |channel| {
                     channel.repair = channel.repair.max(Repair::BeforeSending);
+                    channel.sequence = channel.sequence.min(sealed.sequence);
                     Ok(())
                 })?;
             }
-            ids.push(item.message.id);
             if !reported.contains(&item.message.id) {
                 self.notify(Event::Undelivered {
                     message: item.message,
@@ -179,11 +219,12 @@ impl Device<'_> {
                 })?;
             }
         }
+        LAST_REFUSAL.all(self.txn).put(conversation, &refusal.to_string())?;
+        outbox.unsent.start = end;
         if outbox.stored_at.is_none() {
-            outbox.first = outbox.unsent.start;
+            outbox.first = end;
         }
-        self.save_outbox(&outbox)?;
-        Ok(ids)
+        self.save_outbox(&outbox).map(|()| true)
     }
 
     pub(crate) fn has_unsent(&self, conversation: &Conversation) -> Result<bool> {
@@ -194,22 +235,23 @@ impl Device<'_> {
     }
 
     /// The oldest unsent messages, encrypted for the channel's epoch. There must be one.
-    pub(super) fn seal_batch(&self, channel: &Channel, group: &mut Group<'_>) -> Result<Batch> {
+    pub(super) fn seal_batch(&self, channel: &mut Channel, group: &mut Group<'_>) -> Result<Batch> {
         let missing = || StorageError::Damaged("a message is missing from the outbox".into());
         let conversation = channel.conversation.clone();
         let unsent = OUTBOXES.all(self.txn).get(&conversation)?.ok_or_else(missing)?.unsent;
         let (items, mut messages, mut size) = (ITEMS.of(self.txn, &conversation), Vec::new(), 0);
         for number in unsent.clone().take(ENTRIES_PER_CALL) {
             let mut item = items.get(&number)?.ok_or_else(missing)?;
-            let plaintext = zeroize::Zeroizing::new(content::encode(&item.message));
+            let earlier = item.sealed.take().filter(|sealed| sealed.channel == channel.id);
+            let sequence = earlier.as_ref().map_or(channel.sequence, |sealed| sealed.sequence);
+            let plaintext = zeroize::Zeroizing::new(content::encode(&item.message, sequence));
             // MLS adds less than 200 bytes to each.
             size += plaintext.len() + 200;
             if size > APPEND_BYTES && !messages.is_empty() {
                 break;
             }
-            match item.sealed.take().filter(|sealed| {
-                (sealed.channel, sealed.after_commit) == (channel.id, channel.last_commit)
-            }) {
+            channel.sequence = channel.sequence.max(sequence + 1);
+            match earlier.filter(|sealed| sealed.after_commit == channel.last_commit) {
                 Some(sealed) => messages.push(sealed.ciphertext.into_vec().into()),
                 None => {
                     let ciphertext = group.encrypt(self.me, &plaintext)?;
@@ -217,6 +259,7 @@ impl Device<'_> {
                     item.sealed = Some(Sealed {
                         channel: channel.id,
                         after_commit: channel.last_commit,
+                        sequence,
                         ciphertext: ByteBuf::from(&ciphertext[..]),
                     });
                     items.put(&number, &item)?;
@@ -224,6 +267,7 @@ impl Device<'_> {
                 }
             }
         }
+        self.save(channel)?;
         let numbers = unsent.start..unsent.start + messages.len() as u64;
         let capability = group.capability()?.to_vec().into();
         let request = pb::AppendRequest {

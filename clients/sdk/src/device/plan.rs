@@ -70,8 +70,8 @@ impl Device<'_> {
         let drift = self.drift(&records, channel.as_ref(), group.as_ref())?;
         let missing = drift.missing.iter().map(Leaf::id).collect();
         match (channel, &mut group) {
-            (Some(channel), Some(group)) if drift.is_none() && channel.repair == Repair::No => {
-                self.seal_batch(&channel, group).map(Step::Append)
+            (Some(mut channel), Some(group)) if drift.is_none() && channel.repair == Repair::No => {
+                self.seal_batch(&mut channel, group).map(Step::Append)
             }
             (Some(_), _) => Ok(Step::Change(missing)),
             (None, _) => Ok(Step::Open(missing)),
@@ -153,6 +153,24 @@ impl Device<'_> {
         Ok(self.fresh_record(address, started)?.is_some())
     }
 
+    /// The conversations in which a sync has something to do.
+    pub(crate) fn due(&self) -> Result<BTreeSet<Conversation>> {
+        let commits = self
+            .standings()?
+            .into_iter()
+            .filter(|standing| standing.needs_commit)
+            .map(|standing| standing.conversation);
+        let mut due = BTreeSet::new();
+        for conversation in
+            commits.chain(self.waiting()?.into_iter().map(|(conversation, _)| conversation))
+        {
+            if !self.is_set_back(&conversation)? {
+                due.insert(conversation);
+            }
+        }
+        Ok(due)
+    }
+
     pub(super) fn accounts<'a>(&'a self, conversation: &'a Conversation) -> BTreeSet<&'a Address> {
         let Conversation::Direct(peer) = conversation;
         BTreeSet::from([&self.me.address, peer])
@@ -229,7 +247,7 @@ impl Device<'_> {
         group.map_or_else(|| Ok(vec![self.me.leaf()]), Group::leaves)
     }
 
-    fn is_recent(&self, then: Timestamp, lifetime: Duration) -> bool {
+    pub(super) fn is_recent(&self, then: Timestamp, lifetime: Duration) -> bool {
         (then..then.plus(lifetime)).contains(&self.now)
     }
 }

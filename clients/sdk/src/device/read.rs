@@ -1,10 +1,10 @@
 //! Reads a channel's log, entry by entry.
 
-use qpc_wire::{ChannelId, pb};
+use qpc_wire::{ChannelId, DeviceId, pb};
 
 use super::{
     Device,
-    channel::{Channel, Repair, SEEN, digest},
+    channel::{Channel, NEXT_SEQUENCE, Repair, SEEN, digest},
     content,
 };
 use crate::{
@@ -52,6 +52,7 @@ impl Device<'_> {
                 &channel.conversation,
                 "they expired on the server before this device read them",
             )?;
+            self.lose_count(&mut channel)?;
             // The senders' ratchets may now be too far ahead; a new epoch resets them.
             (channel.cursor, channel.repair) = (fetched.expired, Repair::Now);
             if fetched.expired_commit > channel.last_commit {
@@ -86,8 +87,10 @@ impl<'a> Reader<'a> {
     fn decrypt(&mut self, body: &[u8]) -> Result<()> {
         let reason = match self.group()?.map_or(Incoming::Unreadable, |group| group.decrypt(body)) {
             Incoming::Message { sender, plaintext } => {
+                let device = sender.id();
                 match content::decode(&plaintext, &self.channel.conversation, sender.address) {
-                    Some(message) => {
+                    Some((message, sequence)) => {
+                        self.count(device, sequence)?;
                         self.in_gap = false;
                         return self.device.record(message, true);
                     }
@@ -95,17 +98,30 @@ impl<'a> Reader<'a> {
                 }
             }
             Incoming::Own => {
-                // Its sending keys have been used before, and only a new epoch has fresh ones.
+                // Its sending keys may have been used before, and only a new epoch has fresh ones.
                 self.channel.repair = Repair::Now;
-                "this device sent them, but its state has since been put back from a copy"
+                "they claim to be from this device, whose state may have been put back from a copy"
             }
             Incoming::Unreadable => "they cannot be decrypted",
         };
         if std::mem::replace(&mut self.in_gap, true) {
-            Ok(())
-        } else {
-            self.device.record_gap(&self.channel.conversation, reason)
+            return Ok(());
         }
+        self.device.lose_count(&mut self.channel)?;
+        self.device.record_gap(&self.channel.conversation, reason)
+    }
+
+    /// Positions are the server's word. The sender's own count shows what the server left out.
+    fn count(&self, sender: DeviceId, sequence: u64) -> Result<()> {
+        let counts = NEXT_SEQUENCE.of(self.device.txn, &self.channel.id);
+        let expected = counts.get(&sender)?.or(self.channel.unbroken.then_some(0));
+        if expected.is_some_and(|expected| sequence > expected) {
+            self.device.record_gap(
+                &self.channel.conversation,
+                "the sender counts messages that the server has not delivered",
+            )?;
+        }
+        Ok(counts.put(&sender, &sequence.saturating_add(1).max(expected.unwrap_or_default()))?)
     }
 
     fn commit(&mut self, entry: &pb::Entry) -> Result<()> {

@@ -275,11 +275,73 @@ fn a_welcome_from_an_impostor_is_refused_and_spends_no_key_package() {
 
 #[test]
 fn a_replayed_welcome_does_not_take_a_device_back() {
+    for server_denies_the_channel in [false, true] {
+        let mut w = chatting();
+        let id = w.log.id();
+        w.bob.run(
+            |device| {
+                if server_denies_the_channel { device.forget(id) } else { device.shut_out(id) }
+            },
+        );
+        assert!(
+            matches!(w.log.welcome(&mut w.bob, 2, 0), Err(Error::Group(reason)) if reason.contains("older state"))
+        );
+    }
+}
+
+#[test]
+fn a_message_that_the_server_leaves_out_shows_as_a_gap_at_the_senders_next() {
+    for left_out in [1, 2] {
+        let mut w = strangers();
+        let packages = [w.bob.package(false)];
+        for text in ["one", "two", "three"] {
+            w.log.send(&mut w.alice, &w.to_bob, text, &packages);
+        }
+        w.log.entries.remove(left_out);
+        (1..).zip(&mut w.log.entries).for_each(|(position, entry)| entry.position = position);
+        w.log.welcome(&mut w.bob, 1, 0).unwrap();
+        let mut expected = ["one", "two", "three"];
+        expected[left_out - 1] = "(gap)";
+        assert_eq!(w.log.deliver(&mut w.bob), expected);
+    }
+}
+
+#[test]
+fn a_message_that_is_given_up_leaves_no_gap_and_its_sender_can_tell() {
     let mut w = chatting();
-    w.bob.run(|device| device.shut_out(w.log.id()));
+    let conversation = Conversation::Direct(w.to_bob.clone());
+    let refused = w.alice.run(|device| device.enqueue(&conversation, vec!["refused".into()]));
+    let Step::Append(batch) = w.alice.step(&w.to_bob) else { panic!() };
+    let behind = w.alice.run(|device| device.enqueue(&conversation, vec!["behind it".into()]));
+    // Two processes meet the same refusal.
+    let gave_up = [(); 2].map(|()| {
+        w.alice.run(|device| {
+            device.give_up(&conversation, batch.numbers.end, &Error::Input("no".into()), &[])
+        })
+    });
+    assert_eq!(gave_up, [true, false]);
     assert!(
-        matches!(w.log.welcome(&mut w.bob, 2, 0), Err(Error::Group(reason)) if reason.contains("older state"))
+        matches!(w.alice.run(|device| device.fate(&conversation, &refused)), Fate::GivenUp(reason) if reason == "no")
     );
+    assert!(matches!(w.alice.run(|device| device.fate(&conversation, &behind)), Fate::Waiting));
+    w.log.send(&mut w.alice, &w.to_bob, "last", &[]);
+    assert!(matches!(w.alice.run(|device| device.fate(&conversation, &behind)), Fate::Stored));
+    assert_eq!(w.log.deliver(&mut w.bob), ["behind it", "last"]);
+}
+
+#[test]
+fn a_conversation_that_keeps_failing_is_tried_less_and_less_and_warned_of_once() {
+    let mut w = chatting();
+    let conversation = Conversation::Direct(w.to_bob.clone());
+    w.alice.run(|device| device.shut_out(w.log.id()));
+    for pause in [5, 10, 20] {
+        w.alice.run(|device| device.set_back(&conversation, "no way in"));
+        w.alice.now = w.alice.now.plus(Duration::from_secs(pause - 1));
+        assert!(w.alice.run(|device| device.due()).is_empty());
+        w.alice.now = w.alice.now.plus(Duration::from_secs(1));
+        assert!(w.alice.run(|device| device.due()).contains(&conversation));
+    }
+    assert_eq!(w.alice.unread(), ["(warning)"]);
 }
 
 #[test]

@@ -157,7 +157,7 @@ settings! {
     [database: Database]
     /// The PostgreSQL URL of the database's owner, which runs migrations and creates the roles.
     url: Option<Secret> = "";
-    /// Connections per replica of each service.
+    /// Connections per replica of each service. Each has one more for its readiness, and delivery two to write with.
     pool_size: u32 = "10";
     /// How long a starting service waits for the database before it exits.
     startup_timeout: Duration = "10s";

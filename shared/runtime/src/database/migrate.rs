@@ -98,7 +98,9 @@ async fn ensure_role(
         run(connection, "CREATE ROLE %I LOGIN", &[role]).await?;
     }
     if !password.is_empty() {
-        run(connection, "ALTER ROLE %I PASSWORD %L", &[role, password]).await?;
+        // PostgreSQL may log the statement, so it gets a verifier and never the password.
+        let verifier = postgres_protocol::password::scram_sha_256(password.as_bytes());
+        run(connection, "ALTER ROLE %I PASSWORD %L", &[role, &verifier]).await?;
     }
     // A replica that hangs in a transaction must not keep its locks from the others.
     run(connection, "ALTER ROLE %I SET idle_in_transaction_session_timeout = '15s'", &[role])

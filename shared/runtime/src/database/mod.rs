@@ -11,3 +11,4 @@ pub use connect::service_url;
 pub use keyring::Keyring;
 pub use migrate::{Schema, migrate};
 pub(crate) use pool::PoolMetrics;
+pub use pool::{in_time, reserve};

@@ -1,6 +1,9 @@
 //! A service's connection pool, and the watch that readiness keeps on it.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
 
 use prometheus::IntGaugeVec;
 use sqlx::{Connection, PgPool, postgres::PgPoolOptions};
@@ -13,6 +16,30 @@ const PROBE_PERIOD: Duration = Duration::from_secs(1);
 
 /// A connection that was idle for this long is tested before use. A busy one saves the round trip.
 const TRUSTED_IDLE: Duration = Duration::from_millis(250);
+
+/// How long a connection whose query was abandoned has to finish it.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Connections that were opened before this lead to a server that no longer takes writes.
+type StaleBefore = Arc<Mutex<Option<Instant>>>;
+
+/// Connections of their own, beside `pool`, for work that must not wait behind its other users.
+pub fn reserve(pool: &PgPool, connections: u32) -> PgPool {
+    pool.options()
+        .clone()
+        .max_connections(connections)
+        .connect_lazy_with((*pool.connect_options()).clone())
+}
+
+/// Bounds work that no caller's deadline covers. A connection can go silent without breaking.
+pub async fn in_time<T, E: From<sqlx::Error>>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, E>>,
+) -> Result<T, E> {
+    tokio::time::timeout(limit, work)
+        .await
+        .unwrap_or_else(|_| Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into()).into()))
+}
 
 pub(crate) struct PoolMetrics {
     up: IntGaugeVec,
@@ -56,50 +83,76 @@ impl Context {
             .await
             .ok_or_else(|| anyhow::anyhow!("stopped while starting"))??;
 
-        let pool = PgPoolOptions::new()
+        let stale_before = StaleBefore::default();
+        let pool = pool_options(stale_before.clone())
             .max_connections(self.config.database.pool_size)
-            .acquire_timeout(ACQUIRE_TIMEOUT)
-            .idle_timeout(Duration::from_secs(60))
-            .test_before_acquire(false)
-            .before_acquire(|connection, metadata| {
-                Box::pin(async move {
-                    Ok(metadata.idle_for < TRUSTED_IDLE || connection.ping().await.is_ok())
-                })
-            })
             .connect_lazy_with(options);
-        let (context, watched) = (self.clone(), pool.clone());
-        self.every("database probe", PROBE_PERIOD, move || probe(context.clone(), watched.clone()));
+        let probe = Probe {
+            context: self.clone(),
+            watched: pool.clone(),
+            own: reserve(&pool, 1),
+            stale_before,
+        };
+        self.every("database probe", PROBE_PERIOD, move || probe.clone().run());
         Ok(pool)
     }
 }
 
-async fn probe(context: Context, pool: PgPool) -> Result<(), Fault> {
-    let (metrics, service) = (&context.shared.database, context.service.name());
-    let idle = i64::try_from(pool.num_idle()).unwrap_or_default();
-    let limit = i64::from(context.config.database.pool_size);
-    for (state, count) in
-        [("busy", i64::from(pool.size()) - idle), ("idle", idle), ("limit", limit)]
-    {
-        metrics.connections.with_label_values(&[service, state]).set(count);
-    }
-    let outcome = match tokio::time::timeout(2 * ACQUIRE_TIMEOUT, check_writable(&pool)).await {
-        Ok(outcome) => outcome,
-        Err(_) => Err(anyhow::anyhow!("the database does not answer").into()),
-    };
-    metrics.up.with_label_values(&[service]).set(outcome.is_ok().into());
-    context.shared.health.set_database_down(context.service, outcome.is_err());
-    outcome
+fn pool_options(stale_before: StaleBefore) -> PgPoolOptions {
+    PgPoolOptions::new()
+        .acquire_timeout(ACQUIRE_TIMEOUT)
+        .idle_timeout(Duration::from_secs(60))
+        .test_before_acquire(false)
+        .before_acquire(move |connection, metadata| {
+            let stale_before = *stale_before.lock().unwrap_or_else(PoisonError::into_inner);
+            let stale = stale_before.is_some_and(|moment| metadata.age > moment.elapsed());
+            Box::pin(async move {
+                if !stale && metadata.idle_for > TRUSTED_IDLE {
+                    in_time(ACQUIRE_TIMEOUT / 2, connection.ping()).await?;
+                }
+                Ok(!stale)
+            })
+        })
+        // The pool would wait for ever on a silent connection, and lose its place for good.
+        .after_release(|connection, _| {
+            Box::pin(async { in_time(RELEASE_TIMEOUT, connection.flush()).await.map(|()| true) })
+        })
 }
 
-async fn check_writable(pool: &PgPool) -> Result<(), Fault> {
-    let mut connection = pool.acquire().await?;
-    let read_only: String =
-        sqlx::query_scalar("SHOW transaction_read_only").fetch_one(&mut *connection).await?;
-    if read_only == "off" {
-        return Ok(());
+#[derive(Clone)]
+struct Probe {
+    context: Context,
+    watched: PgPool,
+    /// A pool that is merely busy must not pass for a database that is down.
+    own: PgPool,
+    stale_before: StaleBefore,
+}
+
+impl Probe {
+    async fn run(self) -> Result<(), Fault> {
+        let (context, pool) = (&self.context, &self.watched);
+        let (metrics, service) = (&context.shared.database, context.service.name());
+        let idle = i64::try_from(pool.num_idle()).unwrap_or_default();
+        let limit = i64::from(context.config.database.pool_size);
+        for (state, count) in
+            [("busy", i64::from(pool.size()) - idle), ("idle", idle), ("limit", limit)]
+        {
+            metrics.connections.with_label_values(&[service, state]).set(count);
+        }
+        let outcome = in_time(2 * ACQUIRE_TIMEOUT, self.check_writable()).await;
+        metrics.up.with_label_values(&[service]).set(outcome.is_ok().into());
+        context.shared.health.set_database_down(context.service, outcome.is_err());
+        outcome
     }
-    // After a failover, old connections lead to a standby, and only new ones find the primary.
-    connection.close_on_drop();
-    std::iter::from_fn(|| pool.try_acquire()).for_each(|mut stale| stale.close_on_drop());
-    Err(anyhow::anyhow!("the database is read-only").into())
+
+    /// After a failover, old connections lead to a standby, and only new ones find the primary.
+    async fn check_writable(&self) -> Result<(), Fault> {
+        let read_only: String =
+            sqlx::query_scalar("SHOW transaction_read_only").fetch_one(&self.own).await?;
+        if read_only == "off" {
+            return Ok(());
+        }
+        *self.stale_before.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
+        Err(anyhow::anyhow!("the database is read-only").into())
+    }
 }

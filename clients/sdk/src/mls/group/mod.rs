@@ -20,7 +20,11 @@ use super::{
 use crate::{Error, Result, StorageError, store::Txn};
 
 /// How many of one sender's messages may be missing, as after retention, with the next still read.
-const MAX_SKIPPED_MESSAGES: u32 = 20_000;
+/// Any member can make a reader derive this many keys for one junk entry.
+const MAX_SKIPPED_MESSAGES: u32 = 1000;
+
+/// No real group gets near it, and openmls does not check its counter for overflow.
+const MAX_EPOCH: u64 = 1 << 48;
 
 pub(crate) struct Group<'a> {
     mls: MlsGroup,
@@ -48,7 +52,7 @@ pub(crate) enum Incoming {
         sender: Leaf,
         plaintext: Vec<u8>,
     },
-    /// From this very leaf, which cannot decrypt what it sent.
+    /// It claims to be from this very leaf, which cannot decrypt what it sent, and so cannot check.
     Own,
     Unreadable,
 }
@@ -122,6 +126,9 @@ impl<'a> Group<'a> {
         else {
             return Err(Error::group("the server holds no GroupInfo for it"));
         };
+        if info.epoch().as_u64() > MAX_EPOCH {
+            return Err(Error::group("its GroupInfo has an impossible epoch"));
+        }
         let provider = Provider::empty(txn);
         let (mls, bundle) = MlsGroup::external_commit_builder()
             .with_config(config())
@@ -267,11 +274,10 @@ impl<'a> Group<'a> {
     }
 
     fn of_channel(self, channel: ChannelId) -> Result<Self> {
-        if self.mls.group_id().as_slice() == channel.as_slice() && self.mls.ciphersuite() == SUITE {
-            Ok(self)
-        } else {
-            Err(Error::group("it is another channel's group, or has an unknown cipher suite"))
-        }
+        let fits = self.mls.group_id().as_slice() == channel.as_slice()
+            && self.mls.ciphersuite() == SUITE
+            && self.epoch() <= MAX_EPOCH;
+        fits.then_some(self).ok_or_else(|| Error::group("its id, cipher suite or epoch is wrong"))
     }
 }
 

@@ -12,6 +12,7 @@
 //! It runs the `qpc-server` and `qpc` that were built last, so `cargo build` comes first. Whatever
 //! a test does not expect to fail panics. A failed test shows the end of each process's output.
 
+mod account;
 mod grpc;
 mod http;
 mod ports;
@@ -22,6 +23,7 @@ mod user;
 mod wait;
 mod wire;
 
+pub use account::{RawAccount, RawLogin};
 pub use grpc::{Credentials, Grpc};
 pub use http::{Metrics, get};
 pub use ports::Port;

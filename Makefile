@@ -8,7 +8,7 @@ export CARGO
 LINKER := $(if $(and $(filter Linux,$(shell uname -s)),$(shell command -v mold)),mold -run)
 TOOLS := .cache/tools/bin
 
-.PHONY: help demo test test-full lint build setup
+.PHONY: help demo test test-full lint build setup measure
 .NOTPARALLEL:
 
 help:
@@ -17,6 +17,7 @@ help:
 	@echo 'make test-full  also installs from git, runs as an ordinary user, and checks .sqlx'
 	@echo 'make lint       rustfmt, clippy, buf and shellcheck'
 	@echo 'make build      qpc and qpc-server'
+	@echo 'make measure    start-up, memory and latency of a release build'
 	@echo 'make setup      only PostgreSQL, for `qpc-server dev`'
 
 demo: setup build
@@ -42,3 +43,8 @@ build:
 
 setup:
 	@scripts/setup postgres
+
+measure: setup
+	@scripts/setup compiler
+	$(LINKER) $(CARGO) build --locked --release --bins
+	$(LINKER) $(CARGO) run --locked --example measure -- "$$(scripts/find-binaries)/../release"

@@ -106,6 +106,24 @@ async fn a_folder_that_is_not_this_releases_is_left_alone() {
 }
 
 #[tokio::test]
+async fn nobody_else_may_plant_files_in_the_folder() {
+    let mut stack = Stack::builder().prepare();
+    fs::create_dir(stack.dir()).unwrap();
+    fs::set_permissions(stack.dir(), fs::Permissions::from_mode(0o777)).unwrap();
+    stack.restart().await;
+    stack.stop().await;
+    assert_eq!(mode(stack.dir()), 0o755);
+
+    // Only root can give a file away.
+    if nix::unistd::geteuid().is_root() {
+        for planted in [stack.dir().join("run"), stack.dir().to_owned()] {
+            std::os::unix::fs::chown(planted, Some(1234), None).unwrap();
+            stack.command().run().await.fails(2, "belongs to another user");
+        }
+    }
+}
+
+#[tokio::test]
 async fn without_postgresql_the_error_says_how_to_get_it() {
     let stack = Stack::builder().prepare();
     let output = stack.command().env("QPC_POSTGRES_BIN", stack.path("none")).run().await;

@@ -87,7 +87,7 @@ impl Committer {
                     &mut transaction,
                     channel,
                     request.after_commit,
-                    &caller,
+                    caller,
                     &roster,
                 )
                 .await?

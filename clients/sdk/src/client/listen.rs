@@ -98,7 +98,7 @@ impl Client {
             let needs_sync = tokio::select! {
                 pushes = session.connection.pushes() => {
                     next_save.get_or_insert(Instant::now() + CURSOR_DELAY);
-                    self.take_pushes(pushes.ok_or_else(|| Error::Unreachable("the connection to the server closed".into()))?).await?
+                    self.take_pushes(pushes?).await?
                 }
                 () = sleep_until(next_sync) => true,
                 () = sleep_until(next_save.unwrap_or(next_sync)), if next_save.is_some() => {

@@ -93,19 +93,21 @@ impl Connection {
         }
     }
 
-    /// The pushes that have come, once there is one. `None` once the connection has closed.
-    pub(crate) async fn pushes(&self) -> Option<Vec<Push>> {
+    /// The pushes that have come, once there is one. It fails once the connection has closed.
+    pub(crate) async fn pushes(&self) -> Result<Vec<Push>> {
         let mut batch = Vec::new();
-        self.shared
-            .closed
-            .run_until_cancelled(async {
-                self.pushes.lock().await.recv_many(&mut batch, WAITING_PUSHES).await
-            })
-            .await?;
+        let receive =
+            async { self.pushes.lock().await.recv_many(&mut batch, WAITING_PUSHES).await };
+        if self.shared.closed.run_until_cancelled(receive).await.is_none() {
+            return Err(match &self.wire {
+                Wire::Quic(quic) => quic.explain("it was closed"),
+                Wire::Tcp(_) => broken("it was closed"),
+            });
+        }
         if self.shared.dropped_a_push.swap(false, Ordering::SeqCst) {
             batch.push(Push::CatchUp(None));
         }
-        Some(batch)
+        Ok(batch)
     }
 
     pub(crate) fn is_closed(&self) -> bool {

@@ -80,7 +80,7 @@ impl Quic {
         let _ = tokio::time::timeout(Duration::from_millis(5), self.endpoint.wait_idle()).await;
     }
 
-    fn explain(&self, error: impl std::fmt::Display) -> crate::Error {
+    pub(super) fn explain(&self, error: impl std::fmt::Display) -> crate::Error {
         self.connection.close_reason().map_or_else(|| broken(error), broken)
     }
 }

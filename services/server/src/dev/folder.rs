@@ -11,12 +11,13 @@
 use std::{
     fs::{self, DirBuilder, File, OpenOptions, TryLockError},
     io::{self, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context as _, anyhow};
+use nix::unistd::geteuid;
 use qpc_runtime::Fatal;
 
 use super::POLL;
@@ -44,6 +45,7 @@ impl Folder {
         if path.to_str().is_none() {
             return Err(unusable(io::Error::other("its path is not UTF-8")));
         }
+        keep_others_out(&path).map_err(unusable)?;
         refuse_foreign_files(&path)?;
         let lock = private_file().append(true).open(path.join(LOCK)).map_err(unusable)?;
         let give_up = Instant::now() + LOCK_WAIT;
@@ -113,6 +115,32 @@ pub(super) fn private_file() -> OpenOptions {
 
 fn create_private(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// Whoever can plant a link or a file here can make the stack delete or run what they like, with
+/// this user's rights.
+fn keep_others_out(path: &Path) -> io::Result<()> {
+    let me = geteuid().as_raw();
+    let foreign =
+        |what: &Path| io::Error::other(format!("{} belongs to another user", what.display()));
+    let folder = path.metadata()?;
+    match (folder.uid(), folder.mode()) {
+        // Others cannot replace what is ours in a sticky folder, which may well be shared.
+        (owner, mode) if owner == me && mode & 0o022 != 0 && mode & 0o1000 == 0 => {
+            fs::set_permissions(path, fs::Permissions::from_mode(mode & !0o022))?;
+        }
+        (owner, _) if owner == me || owner == 0 => {}
+        _ => return Err(foreign(path)),
+    }
+    for name in [LOCK, "state.json", "env", "tls", "internal", "run", "postgres", "postgres.log"] {
+        let Ok(entry) = path.join(name).symlink_metadata() else { continue };
+        // Root hands the database to `nobody`.
+        let handed_over = me == 0 && name.starts_with("postgres") && !entry.is_symlink();
+        if entry.uid() != me && !handed_over {
+            return Err(foreign(&path.join(name)));
+        }
+    }
+    Ok(())
 }
 
 /// The folder may hold other things, such as a configuration file, but none under our names.

@@ -39,9 +39,9 @@ impl Access {
             "PostgreSQL refuses to run as root, and there is no user `nobody`; run `dev` as an ordinary user",
         )?;
         let nobody = Account { user: nobody.uid.as_raw(), group: nobody.gid.as_raw() };
-        // A database that an ordinary user made stays theirs.
-        let owner = owner(folder)?;
-        access.account = Some(if owner.user == ROOT.user { nobody } else { owner });
+        // Settings that another user could have written must never run with access to root's files.
+        let is_roots = owner(folder)?.user == ROOT.user || fs::read_dir(folder)?.next().is_none();
+        access.account = Some(nobody);
         if access.works(folder, programs).await {
             return Ok(access);
         }
@@ -50,7 +50,7 @@ impl Access {
         access.account = Some(ROOT);
         let ids = [format!("--map-user={}", nobody.user), format!("--map-group={}", nobody.group)];
         access.wrapper = ["unshare", "--user", &ids[0], &ids[1], "--"].map(OsString::from).into();
-        if access.works(folder, programs).await {
+        if is_roots && access.works(folder, programs).await {
             tracing::warn!(
                 "the user `nobody` cannot run this PostgreSQL, so it runs in a user namespace, with access to root's files"
             );
@@ -76,17 +76,23 @@ impl Access {
         lchown(path, Some(account.user), Some(account.group))
     }
 
+    /// The folder changes hands only once the account has been seen to run PostgreSQL.
     async fn works(&self, folder: &Path, programs: &Path) -> bool {
-        let script = r#"test -w "$1" && "$2/postgres" --version"#;
+        self.succeeds(r#""$1/postgres" --version"#, programs).await
+            && self.hand_over(folder).is_ok()
+            && self.succeeds(r#"test -w "$1""#, &self.path).await
+    }
+
+    async fn succeeds(&self, script: &str, argument: &Path) -> bool {
         let mut words = self.wrapper.clone();
         words.extend(["/bin/sh", "-c", script, "sh"].map(OsString::from));
         let mut probe = Command::new(&words[0]);
-        probe.args(&words[1..]).args([&self.path, programs]).current_dir("/");
+        probe.args(&words[1..]).arg(argument).current_dir("/");
         if let Some(Account { user, group }) = self.account {
             probe.uid(user).gid(group);
         }
         probe.stdout(Stdio::null()).stderr(Stdio::null());
-        self.hand_over(folder).is_ok() && probe.status().await.is_ok_and(|status| status.success())
+        probe.status().await.is_ok_and(|status| status.success())
     }
 }
 

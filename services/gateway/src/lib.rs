@@ -17,14 +17,16 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Context as _;
 use qpc_rpc::Service;
 use qpc_runtime::{Config, Context, Fatal, listen};
+use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     certificate::Certificate,
-    limits::{Admission, Buffers, Rates},
+    limits::{Admission, Buffers, InFlight, LARGE_CALLS_PER_ACCOUNT, Rates, Refusals},
     metrics::GatewayMetrics,
     push::Subscriptions,
     services::Services,
+    session::RELISTINGS_IN_FLIGHT,
     transport::{quic, tcp},
 };
 
@@ -68,6 +70,10 @@ struct Gateway {
     admission: Admission,
     rates: Rates,
     buffers: Buffers,
+    /// By address.
+    large_calls: InFlight<String>,
+    refusals: Refusals,
+    relistings: Semaphore,
     subscriptions: Subscriptions,
     connections: TaskTracker,
     stop: CancellationToken,
@@ -90,6 +96,13 @@ impl Gateway {
             admission: Admission::new(settings, &metrics.limits),
             rates: Rates::new(settings, &metrics.limits),
             buffers: Buffers::new(settings.buffer_size.0, &metrics.limits),
+            large_calls: InFlight::new(
+                "reads and commits at once by this account",
+                LARGE_CALLS_PER_ACCOUNT,
+                &metrics.limits.account_calls,
+            ),
+            refusals: Refusals::new(&metrics.limits),
+            relistings: Semaphore::new(RELISTINGS_IN_FLIGHT),
             subscriptions,
             metrics,
             connections: TaskTracker::new(),
@@ -99,6 +112,8 @@ impl Gateway {
         context.every("rate limit sweep", SWEEP_PERIOD, move || {
             swept.rates.forget_quiet_sources();
             swept.admission.forget_quiet_sources();
+            swept.refusals.forget_quiet_sources();
+            swept.large_calls.forget_idle();
             async { Ok(()) }
         });
         gateway

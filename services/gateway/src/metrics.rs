@@ -22,7 +22,7 @@ pub(crate) struct TransportMetrics {
     pub(crate) failed_handshakes: IntCounter,
 }
 
-/// The series of `qpc_rate_limit_hit_total` are named after their settings.
+/// The series of `qpc_rate_limit_hit_total` are named after their settings, where they have one.
 pub(crate) struct LimitMetrics {
     pub(crate) max_connections: IntCounter,
     pub(crate) max_connections_per_source: IntCounter,
@@ -30,6 +30,8 @@ pub(crate) struct LimitMetrics {
     pub(crate) request_rate: IntCounter,
     pub(crate) login_rate: IntCounter,
     pub(crate) buffer_size: IntCounter,
+    pub(crate) account_calls: IntCounter,
+    pub(crate) refused_appends: IntCounter,
     pub(crate) buffered_bytes: IntGauge,
 }
 
@@ -97,6 +99,8 @@ impl GatewayMetrics {
                 request_rate: metrics.rate_limit_hits("request_rate"),
                 login_rate: metrics.rate_limit_hits("login_rate"),
                 buffer_size: metrics.rate_limit_hits("buffer_size"),
+                account_calls: metrics.rate_limit_hits("account_calls"),
+                refused_appends: metrics.rate_limit_hits("refused_appends"),
                 buffered_bytes: metrics
                     .gauge("qpc_gateway_buffered_bytes", "The part of `buffer_size` in use."),
             },
@@ -151,6 +155,8 @@ mod unregistered {
                 request_rate: counter(),
                 login_rate: counter(),
                 buffer_size: counter(),
+                account_calls: counter(),
+                refused_appends: counter(),
                 buffered_bytes: IntGauge::new("test", "test").unwrap(),
             }
         }

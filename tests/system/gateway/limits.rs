@@ -1,12 +1,13 @@
 //! Limits, slow clients, logins that run out, and shutdown.
 
+use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use nix::sys::signal::Signal;
-use qpc_tests::{Stack, Transport, Wire, eventually, eventually_some};
-use qpc_wire::{ErrorCode, Method, WireError, frame, pb};
+use qpc_tests::{RawAccount, Stack, Transport, Wire, eventually, eventually_some};
+use qpc_wire::{ErrorCode, Log, Method, WireError, frame, pb};
 use quinn::ConnectionError;
 use tokio::net::{TcpStream, UdpSocket};
 
-use super::{header, ping, refusal};
+use super::{create, header, ping, refusal, say};
 
 const BUFFERED: &str = "qpc_gateway_buffered_bytes";
 
@@ -94,26 +95,86 @@ async fn a_flood_of_logins_is_limited_across_connections_and_other_calls_go_on()
 }
 
 #[tokio::test]
-async fn a_slow_upload_that_fills_its_share_of_the_buffers_holds_up_no_small_call() {
+async fn a_slow_upload_that_fills_the_anonymous_share_holds_up_no_small_call_and_no_login() {
     let config =
         "[gateway]\nbuffer_size = '16MiB'\n[limits]\nmessage_size = '4MiB'\ncommit_size = '4MiB'";
     let stack = Stack::builder().config(config).start().await;
     let large = frame::request(1, &append(3 << 20));
+    let (begun, rest) = large.split_at(large.len() - 1);
+    let alice = RawAccount::register(&stack, "alice").await;
     for transport in Transport::ALL {
         let (mut slow, other) =
             (stack.connect_raw(transport).await, stack.connect(transport).await);
-        slow.send(&large[..1000]).await.unwrap();
-        until_metric(&stack, BUFFERED, |bytes| bytes > 0.0).await;
+        slow.send(begun).await.unwrap();
+        until_metric(&stack, BUFFERED, |bytes| bytes > 3e6).await;
 
         assert_limited(&stack, &other.call(append(3 << 20)).await.unwrap_err(), "buffer_size")
             .await;
         assert_reaches_delivery(&other, 60_000).await;
+        assert_reaches_delivery(&alice.connect_by(&stack, transport).await, 3 << 20).await;
 
-        slow.send(&large[1000..]).await.unwrap();
+        slow.send(rest).await.unwrap();
         assert_eq!(refusal(&mut slow).await, ErrorCode::NoSuchChannel);
         assert_reaches_delivery(&other, 3 << 20).await;
         assert_eq!(stack.metric(BUFFERED).await, 0.0);
     }
+}
+
+#[tokio::test]
+async fn headers_with_no_body_take_no_room() {
+    let stack = Stack::start().await;
+    let (wire, mut streams) = (stack.connect(Transport::Quic).await, Vec::new());
+    for _ in 0..32 {
+        let mut stream = wire.open_stream().await.unwrap();
+        stream.send(&header(Method::Append, 4 << 20)).await.unwrap();
+        streams.push(stream);
+    }
+    assert_reaches_delivery(&wire, 4 << 20).await;
+    assert_eq!(stack.metric(BUFFERED).await, 0.0);
+}
+
+#[tokio::test]
+async fn the_reads_of_an_account_take_turns_and_leave_the_database_to_others() {
+    let stack = Stack::builder().env("QPC_INTERNAL_TIMEOUT", "60s").start().await;
+    let (alice, bob) =
+        (RawAccount::register(&stack, "alice").await, RawAccount::register(&stack, "bob").await);
+    let mut devices = vec![alice.connect(&stack).await];
+    let channel = create(&devices[0], &[&alice]).await;
+    for _ in 1..10 {
+        devices.push(alice.add_device(&stack).await.connect(&stack).await);
+    }
+    let reads = |each| {
+        let wires = devices.iter().flat_map(move |wire| std::iter::repeat_n(wire, each));
+        wires.map(move |wire| wire.call(pb::GetGroupInfoRequest { channel: channel.into() }))
+    };
+    assert!(join_all(reads(20)).await.iter().all(Result::is_ok));
+
+    let mut blocker = stack.sql().await.begin().await.unwrap();
+    sqlx::query("LOCK TABLE delivery.channels").execute(&mut *blocker).await.unwrap();
+    let mut stuck: FuturesUnordered<_> = reads(2).collect();
+    while stuck.len() > 4 {
+        assert_limited(&stack, &stuck.next().await.unwrap().unwrap_err(), "account_calls").await;
+    }
+    let inbox = pb::FetchRequest { log: Some(Log::Inbox(bob.device).into()), after: 0 };
+    bob.connect(&stack).await.call(inbox).await.unwrap();
+    blocker.rollback().await.unwrap();
+    assert!(stuck.all(async |read| read.is_ok()).await);
+}
+
+#[tokio::test]
+async fn a_flood_of_refused_appends_is_limited_and_a_sender_at_the_same_address_goes_on() {
+    let stack = Stack::start().await;
+    let alice = RawAccount::register(&stack, "alice").await;
+    let honest = alice.connect(&stack).await;
+    let channel = create(&honest, &[&alice]).await;
+    // No one connection is refused often enough to be limited alone.
+    let flood = async || {
+        let wire = stack.connect(Transport::Tcp).await;
+        let refusals = join_all((0..50).map(|_| wire.call(append(1)))).await;
+        refusals.into_iter().filter_map(Result::err).find(|error| error.retry_after().is_some())
+    };
+    assert_limited(&stack, &first_limited(flood).await, "refused_appends").await;
+    join_all((0..300).map(|_| say(&honest, channel))).await;
 }
 
 #[tokio::test]
@@ -186,7 +247,7 @@ async fn stopping_finishes_calls_in_flight_and_closes_every_connection() {
     let mut busy =
         [stack.connect_raw(Transport::Quic).await, stack.connect_raw(Transport::Tcp).await];
     for stream in &mut busy {
-        stream.send(&request[..1000]).await.unwrap();
+        stream.send(&request[..90_000]).await.unwrap();
     }
     until_metric(&stack, BUFFERED, |bytes| bytes > 200_000.0).await;
 
@@ -198,7 +259,7 @@ async fn stopping_finishes_calls_in_flight_and_closes_every_connection() {
     };
     assert_eq!(close.error_code.into_inner(), ErrorCode::Unavailable as u64);
     for stream in &mut busy {
-        stream.send(&request[1000..]).await.unwrap();
+        stream.send(&request[90_000..]).await.unwrap();
         assert_eq!(refusal(stream).await, ErrorCode::NoSuchChannel);
     }
     stack.process().wait().await.ok();

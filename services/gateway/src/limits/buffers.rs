@@ -4,7 +4,7 @@
 //! connection. It is refused, and the client tries again.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, hash_map::Entry},
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -12,17 +12,21 @@ use std::{
 use prometheus::{IntCounter, IntGauge};
 use qpc_wire::{WireError, limits::SMALL_REQUEST_BYTES};
 
-use super::Source;
+use super::{Source, Standing};
 use crate::{lock, metrics::LimitMetrics};
 
 /// The limit on calls in flight is bound enough for bodies up to this size.
-const UNCOUNTED_BYTES: usize = 2048;
+pub(crate) const UNCOUNTED_BYTES: usize = 2048;
 
 /// What each connection may hold in small bodies before it draws on the shared memory.
 const OWN_BYTES: u64 = 512 * 1024;
 
 const SOURCE_FRACTION: u64 = 4;
 const CONNECTION_FRACTION: u64 = 16;
+
+/// What connections with no login may hold, of the whole and of their source's part.
+const ANONYMOUS_FRACTION: u64 = 4;
+
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
@@ -37,8 +41,14 @@ struct Pool {
 
 #[derive(Default)]
 struct PoolHeld {
-    total: u64,
-    by_source: HashMap<Source, u64>,
+    total: Held,
+    by_source: HashMap<Source, Held>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Held {
+    logged_in: u64,
+    anonymous: u64,
 }
 
 /// One connection's access to the [`Buffers`].
@@ -55,11 +65,11 @@ struct ShareHeld {
 }
 
 /// Room for one body, until it is dropped.
-#[derive(Default)]
 pub(crate) struct Reservation {
-    share: Option<Arc<Share>>,
-    bytes: u64,
-    pooled: bool,
+    share: Arc<Share>,
+    standing: Standing,
+    own: u64,
+    pooled: u64,
 }
 
 impl Buffers {
@@ -78,67 +88,99 @@ impl Buffers {
 }
 
 impl Share {
-    pub(crate) fn reserve(self: &Arc<Self>, length: usize) -> Result<Reservation, WireError> {
-        if length <= UNCOUNTED_BYTES {
-            return Ok(Reservation::default());
+    /// It starts empty.
+    pub(crate) fn reservation(self: &Arc<Self>, standing: Standing) -> Reservation {
+        Reservation { share: self.clone(), standing, own: 0, pooled: 0 }
+    }
+}
+
+impl Reservation {
+    /// Makes room for the first `part` bytes of a body of `length`.
+    pub(crate) fn grow(mut self, part: usize, length: usize) -> Result<Self, WireError> {
+        if part <= UNCOUNTED_BYTES {
+            return Ok(self);
         }
-        let (bytes, mut held) = (length as u64, lock(&self.held));
-        let pooled = length > SMALL_REQUEST_BYTES || held.own + bytes > OWN_BYTES;
-        if !pooled {
-            held.own += bytes;
-        } else if fits(held.pooled, bytes, self.pool.size / CONNECTION_FRACTION)
-            && self.pool.take(self.source, bytes)
-        {
-            held.pooled += bytes;
+        let more = (part as u64).saturating_sub(self.own + self.pooled);
+        let (pool, mut held) = (&self.share.pool, lock(&self.share.held));
+        // A body that is alone always fits, or one that is larger than a share could never pass.
+        let fits =
+            held.pooled == self.pooled || held.pooled + more <= pool.size / CONNECTION_FRACTION;
+        if length <= SMALL_REQUEST_BYTES && held.own + more <= OWN_BYTES {
+            held.own += more;
+            self.own += more;
+        } else if fits && pool.take(&self, more) {
+            held.pooled += more;
+            self.pooled += more;
         } else {
-            self.pool.hits.inc();
+            pool.hits.inc();
             return Err(WireError::rate_limited("large transfers at once", RETRY_AFTER));
         }
-        Ok(Reservation { share: Some(self.clone()), bytes, pooled })
+        drop(held);
+        Ok(self)
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let Some(share) = &self.share else { return };
-        let mut held = lock(&share.held);
-        if self.pooled {
-            held.pooled -= self.bytes;
-            share.pool.give_back(share.source, self.bytes);
-        } else {
-            held.own -= self.bytes;
+        let mut held = lock(&self.share.held);
+        held.own -= self.own;
+        held.pooled -= self.pooled;
+        if self.pooled > 0 {
+            self.share.pool.give_back(self);
         }
     }
 }
 
 impl Pool {
-    fn take(&self, source: Source, bytes: u64) -> bool {
-        let mut held = lock(&self.held);
-        let of_source = held.by_source.get(&source).copied().unwrap_or_default();
-        let granted = fits(held.total, bytes, self.size)
-            && fits(of_source, bytes, self.size / SOURCE_FRACTION);
+    fn take(&self, body: &Reservation, more: u64) -> bool {
+        let (mut held, source) = (lock(&self.held), body.share.source);
+        let mut of_source = held.by_source.get(&source).copied().unwrap_or_default();
+        let granted = held.total.fits(body, more, self.size)
+            && of_source.fits(body, more, self.size / SOURCE_FRACTION);
         if granted {
-            held.total += bytes;
-            held.by_source.insert(source, of_source + bytes);
-            self.gauge.set(held.total.cast_signed());
+            *held.total.of(body.standing) += more;
+            *of_source.of(body.standing) += more;
+            held.by_source.insert(source, of_source);
+            self.gauge.set(held.total.sum().cast_signed());
         }
         granted
     }
 
-    fn give_back(&self, source: Source, bytes: u64) {
+    fn give_back(&self, body: &Reservation) {
         let mut held = lock(&self.held);
-        held.total -= bytes;
-        match held.by_source.get_mut(&source) {
-            Some(of_source) if *of_source > bytes => *of_source -= bytes,
-            _ => drop(held.by_source.remove(&source)),
+        *held.total.of(body.standing) -= body.pooled;
+        if let Entry::Occupied(mut of_source) = held.by_source.entry(body.share.source) {
+            *of_source.get_mut().of(body.standing) -= body.pooled;
+            if of_source.get().sum() == 0 {
+                of_source.remove();
+            }
         }
-        self.gauge.set(held.total.cast_signed());
+        self.gauge.set(held.total.sum().cast_signed());
     }
 }
 
-/// A first body always fits, or one that is larger than a share could never pass.
-fn fits(held: u64, more: u64, limit: u64) -> bool {
-    held == 0 || held + more <= limit
+impl Held {
+    /// A body that is the only one of its standing always fits, so that no anonymous body, however
+    /// large, shuts out those with a login.
+    fn fits(mut self, body: &Reservation, more: u64, limit: u64) -> bool {
+        let limit_of_standing = match body.standing {
+            Standing::LoggedIn => limit,
+            Standing::Anonymous => limit / ANONYMOUS_FRACTION,
+        };
+        let alike = *self.of(body.standing);
+        alike == body.pooled || (alike + more <= limit_of_standing && self.sum() + more <= limit)
+    }
+
+    fn of(&mut self, standing: Standing) -> &mut u64 {
+        match standing {
+            Standing::LoggedIn => &mut self.logged_in,
+            Standing::Anonymous => &mut self.anonymous,
+        }
+    }
+
+    fn sum(self) -> u64 {
+        self.logged_in + self.anonymous
+    }
 }
 
 #[cfg(test)]
@@ -147,9 +189,40 @@ mod tests {
 
     const MIB: usize = 1 << 20;
 
-    fn fill(buffers: &Buffers, source: u8, length: usize) -> Vec<Reservation> {
+    fn fill_as(
+        standing: Standing,
+        buffers: &Buffers,
+        source: u8,
+        length: usize,
+    ) -> Vec<Reservation> {
         let share = buffers.share(Source::numbered(source));
-        std::iter::from_fn(|| share.reserve(length).ok()).collect()
+        std::iter::from_fn(|| share.reservation(standing).grow(length, length).ok()).collect()
+    }
+
+    fn fill(buffers: &Buffers, source: u8, length: usize) -> Vec<Reservation> {
+        fill_as(Standing::LoggedIn, buffers, source, length)
+    }
+
+    #[test]
+    fn anonymous_connections_get_a_quarter_of_the_whole_and_of_their_source() {
+        let buffers = Buffers::new(32 << 20, &LimitMetrics::default());
+        let anonymous =
+            [1, 1, 2, 3, 4, 5].map(|source| fill_as(Standing::Anonymous, &buffers, source, MIB));
+        assert_eq!(anonymous.each_ref().map(Vec::len), [2, 0, 2, 2, 2, 0]);
+        let logged_in = [1, 1, 1, 1, 5].map(|source| fill(&buffers, source, MIB));
+        assert_eq!(logged_in.each_ref().map(Vec::len), [2, 2, 2, 0, 2]);
+    }
+
+    #[test]
+    fn a_body_grows_past_every_share_only_while_it_is_alone() {
+        let buffers = Buffers::new(32 << 20, &LimitMetrics::default());
+        let share = buffers.share(Source::numbered(1));
+        let begin = || share.reservation(Standing::Anonymous).grow(MIB, 8 * MIB).unwrap();
+        let (first, second) = (begin(), begin());
+        assert!(second.grow(2 * MIB, 8 * MIB).is_err());
+        let _whole = first.grow(8 * MIB, 8 * MIB).unwrap();
+        assert_eq!(buffers.0.gauge.get(), 8 << 20);
+        assert_eq!(fill(&buffers, 1, 8 * MIB).len(), 1);
     }
 
     #[test]
@@ -159,7 +232,7 @@ mod tests {
         assert_eq!(held.each_ref().map(Vec::len), [2, 2, 2, 2, 0, 2]);
         drop(held);
         let held = lock(&buffers.0.held);
-        assert_eq!((held.total, held.by_source.len(), buffers.0.gauge.get()), (0, 0, 0));
+        assert_eq!((held.total.sum(), held.by_source.len(), buffers.0.gauge.get()), (0, 0, 0));
     }
 
     #[test]

@@ -3,16 +3,31 @@
 mod admission;
 mod buffers;
 mod fields;
+mod in_flight;
 mod pace;
 mod rate;
+mod refusals;
 mod source;
 
 pub(crate) use admission::{Admission, Ticket};
-pub(crate) use buffers::{Buffers, Reservation, Share};
+pub(crate) use buffers::{Buffers, Reservation, Share, UNCOUNTED_BYTES};
 pub(crate) use fields::{check_fields, undecodable};
+pub(crate) use in_flight::InFlight;
 pub(crate) use pace::Pace;
 pub(crate) use rate::{ConnectionRates, Rates};
+pub(crate) use refusals::{ConnectionRefusals, Refusals};
 pub(crate) use source::Source;
 
 /// Calls in flight on one connection. Further ones wait unread.
 pub(crate) const CALLS_IN_FLIGHT: u32 = 100;
+
+/// Large reads and commits that one account has at the services. A response can be charged to the
+/// buffers only once it has arrived, and each call holds one of a service's database connections.
+pub(crate) const LARGE_CALLS_PER_ACCOUNT: usize = 4;
+
+/// Whether a connection has a login. Anyone can open more connections that have none.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    LoggedIn,
+    Anonymous,
+}

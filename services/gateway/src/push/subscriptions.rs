@@ -2,14 +2,13 @@
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
-    mem,
     sync::{Arc, Mutex},
 };
 
 use qpc_wire::{DeviceId, Log, PushEvent, frame, pb};
 use tokio::sync::Notify;
 
-use super::PushQueue;
+use super::{Doubt, PushQueue};
 use crate::lock;
 
 /// The most logs in one `FollowRequest`.
@@ -22,6 +21,7 @@ pub(crate) struct Subscriptions(Arc<Mutex<Table>>);
 pub(crate) struct Subscriber {
     table: Arc<Mutex<Table>>,
     id: u64,
+    doubt: Arc<Doubt>,
 }
 
 /// One `Follow` stream's place in the table, until it is dropped.
@@ -44,8 +44,7 @@ struct Connection {
     device: DeviceId,
     queue: Arc<PushQueue>,
     logs: HashSet<Log>,
-    /// A roster may have changed unseen, or been seen to change out of order.
-    in_doubt: bool,
+    doubt: Arc<Doubt>,
 }
 
 struct Unsent {
@@ -57,10 +56,10 @@ struct Unsent {
 impl Subscriptions {
     pub(crate) fn subscriber(&self, device: DeviceId, queue: Arc<PushQueue>) -> Subscriber {
         let mut table = lock(&self.0);
-        let id = table.new_id();
-        let connection = Connection { device, queue, logs: HashSet::new(), in_doubt: false };
+        let (id, doubt) = (table.new_id(), Arc::<Doubt>::default());
+        let connection = Connection { device, queue, logs: HashSet::new(), doubt: doubt.clone() };
         table.connections.insert(id, connection);
-        Subscriber { table: self.0.clone(), id }
+        Subscriber { table: self.0.clone(), id, doubt }
     }
 
     /// A new stream starts by following every log that has a reader.
@@ -90,7 +89,7 @@ impl Subscriptions {
             {
                 connection.logs.remove(&log);
                 // The device may have been added again since, through another replica.
-                connection.in_doubt = true;
+                connection.doubt.raise();
                 leaving.push(id);
             }
         }
@@ -129,19 +128,17 @@ impl Subscriber {
         let dropped: Vec<_> = connection.logs.difference(&logs).copied().collect();
         connection.logs = logs;
         // A removal may have been pushed between the listing of these logs and now.
-        connection.in_doubt |= added.iter().any(|log| matches!(log, Log::Channel(_)));
+        if added.iter().any(|log| matches!(log, Log::Channel(_))) {
+            connection.doubt.raise();
+        }
         let queue = connection.queue.clone();
         dropped.into_iter().for_each(|log| table.remove_reader(log, self.id));
         added.iter().for_each(|&log| table.add_reader(log, self.id, &queue));
         !added.is_empty()
     }
 
-    /// Sets whether the logs need listing again, and returns what that was before.
-    pub(crate) fn replace_doubt(&self, in_doubt: bool) -> bool {
-        lock(&self.table)
-            .connections
-            .get_mut(&self.id)
-            .is_some_and(|connection| mem::replace(&mut connection.in_doubt, in_doubt))
+    pub(crate) fn doubt(&self) -> Arc<Doubt> {
+        self.doubt.clone()
     }
 }
 
@@ -188,7 +185,9 @@ impl Drop for Link {
 
 impl Connection {
     fn missed(&mut self, log: Option<Log>) {
-        self.in_doubt |= !matches!(log, Some(Log::Inbox(_)));
+        if !matches!(log, Some(Log::Inbox(_))) {
+            self.doubt.raise();
+        }
         self.queue.catch_up(log);
     }
 }

@@ -165,14 +165,27 @@ fn a_removed_device_gets_the_commit_that_removes_it_and_nothing_after() {
 fn logs_are_in_doubt_whenever_a_removal_may_have_been_missed() {
     let subscriptions = Subscriptions::default();
     let client = Client::new(&subscriptions, 1, &[channel(1)]);
-    assert!(client.subscriber.replace_doubt(false));
+    assert!(client.subscriber.doubt().take());
     client.subscriber.follow([channel(1)].into());
     subscriptions.stored(entry(channel(1), 1));
-    assert!(!client.subscriber.replace_doubt(false));
+    assert!(!client.subscriber.doubt().take());
     subscriptions.missed_pushes();
-    assert!(client.subscriber.replace_doubt(false));
+    assert!(client.subscriber.doubt().take());
     subscriptions.following(&[channel(1).into()]);
-    assert!(client.subscriber.replace_doubt(false));
+    assert!(client.subscriber.doubt().take());
+}
+
+#[test]
+fn a_stale_list_that_undoes_a_removal_wakes_whoever_lists_again() {
+    let subscriptions = Subscriptions::default();
+    let client = Client::new(&subscriptions, 1, &[channel(1)]);
+    let (doubt, removed_devices) = (client.subscriber.doubt(), vec![DeviceId([1; 16]).into()]);
+    subscriptions.stored(pb::Stored { removed_devices, ..entry(channel(1), 1) });
+    assert!(doubt.take());
+    let mut raised = Box::pin(doubt.raised());
+    assert!(raised.as_mut().now_or_never().is_none());
+    client.subscriber.follow([channel(1)].into());
+    assert!(raised.now_or_never().is_some());
 }
 
 #[test]

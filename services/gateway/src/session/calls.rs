@@ -59,7 +59,10 @@ impl Session {
             // Sealed sender: delivery must learn nothing of the connection that a message came by.
             Method::Append => {
                 let request = decode::<pb::AppendRequest>(body)?;
-                frame::response(id, &outcome(services.delivery().append(request).await)?)
+                let append = async |request| outcome(services.delivery().append(request).await);
+                let guarded =
+                    self.gateway.refusals.guard(&self.refusals, self.standing(), request, append);
+                frame::response(id, &guarded.await?)
             }
             Method::Commit => forward!(delivery.commit),
             Method::Fetch => forward!(delivery.fetch),

@@ -1,20 +1,19 @@
-//! The device that a connection serves, for as long as its token holds, and the logs it follows.
+//! The device that a connection serves, for as long as its token holds.
 
 use std::{
-    collections::HashSet,
     sync::{Arc, Weak},
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use bytes::Bytes;
 use qpc_rpc::{CallerDevice, on_behalf_of};
-use qpc_wire::{DeviceId, ErrorCode, Log, WireError, pb};
+use qpc_wire::{DeviceId, ErrorCode, WireError, pb};
 use rand::Rng;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Session;
-use crate::{lock, push::Subscriber, services::outcome};
+use super::{Session, listing::Subscription};
+use crate::{limits::Standing, lock, services::outcome};
 
 /// The mean time between checks of a token. They are spread, so that connections that came
 /// together do not all ask together.
@@ -26,12 +25,14 @@ pub(super) struct State {
     device: Option<CallerDevice>,
     login: Option<Login>,
     /// Only while there is a login.
-    subscriber: Option<Subscriber>,
+    pub(super) subscription: Option<Subscription>,
 }
 
 struct Login {
     token: Bytes,
-    _watch: AbortOnDropHandle<()>,
+    _expiry: AbortOnDropHandle<()>,
+    /// Passes from token to token, so that a client cannot put the next check off.
+    checks: AbortOnDropHandle<()>,
 }
 
 impl Session {
@@ -48,13 +49,26 @@ impl Session {
         }
         // A slice of the request would keep the whole of its buffer.
         let token = Bytes::copy_from_slice(&token);
-        let watch = watch(Arc::downgrade(self), token.clone(), checked.expires_at);
-        state.login = Some(Login { token, _watch: AbortOnDropHandle::new(tokio::spawn(watch)) });
+        let expiry = expire(Arc::downgrade(self), token.clone(), checked.expires_at);
+        let checks = match state.login.take() {
+            Some(login) => login.checks,
+            None => AbortOnDropHandle::new(tokio::spawn(keep_checking(Arc::downgrade(self)))),
+        };
+        let _expiry = AbortOnDropHandle::new(tokio::spawn(expiry));
+        state.login = Some(Login { token, _expiry, checks });
         Ok(())
     }
 
     pub(super) fn require_login(&self) -> Result<(), WireError> {
         lock(&self.login).logged_in().map(drop)
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        if lock(&self.login).login.is_some() { Standing::LoggedIn } else { Standing::Anonymous }
+    }
+
+    pub(super) fn account(&self) -> Result<String, WireError> {
+        Ok(lock(&self.login).logged_in()?.address.clone())
     }
 
     pub(super) fn caller(&self) -> pb::Caller {
@@ -68,53 +82,27 @@ impl Session {
         }
     }
 
-    /// Follows the logs that the device reads now, and says whether any of them is new.
-    pub(super) async fn subscribe(&self) -> Result<bool, WireError> {
-        let _listing = self.listing.lock().await;
-        let request = on_behalf_of(&self.caller(), pb::ListLogsRequest {});
-        let listed = outcome(self.gateway.services.delivery().list_logs(request).await)?;
-        let read = listed.logs.iter().filter(|status| status.reader);
-        let logs: HashSet<_> = read.flat_map(|status| Log::parse(status.log.as_ref())).collect();
-
-        let mut state = lock(&self.login);
-        let device = state.logged_in()?.id;
-        let join = || self.gateway.subscriptions.subscriber(device, self.pushes.clone());
-        Ok(state.subscriber.get_or_insert_with(join).follow(logs))
-    }
-
     async fn check_token(&self, token: &Bytes) -> Result<pb::CheckTokenResponse, WireError> {
         let request = on_behalf_of(&self.caller(), pb::CheckTokenRequest { token: token.clone() });
         outcome(self.gateway.services.auth().check_token(request).await)
     }
 
-    /// Whether the login goes on. Only a definite refusal ends it; an outage of auth does not.
-    async fn check_again(&self, token: &Bytes) -> bool {
+    /// Only a definite refusal ends the login; an outage of auth does not.
+    async fn check_again(&self) {
         use ErrorCode::{BadCredentials, NoSuchAccount, NotAuthenticated, UnknownDevice};
-        if let Err(NotAuthenticated | UnknownDevice | BadCredentials | NoSuchAccount) =
-            self.check_token(token).await.map_err(|error| error.code())
+        let token = lock(&self.login).login.as_ref().map(|login| login.token.clone());
+        if let Some(token) = token
+            && let Err(NotAuthenticated | UnknownDevice | BadCredentials | NoSuchAccount) =
+                self.check_token(&token).await.map_err(|error| error.code())
         {
-            return false;
+            self.log_out(&token);
         }
-        // Removals arrive with pushes, so one that was missed would leave a log followed for ever.
-        if self.replace_doubt(false) {
-            match self.subscribe().await {
-                Ok(true) => self.pushes.catch_up(None),
-                Ok(false) => {}
-                Err(_) => drop(self.replace_doubt(true)),
-            }
-        }
-        true
-    }
-
-    fn replace_doubt(&self, in_doubt: bool) -> bool {
-        let state = lock(&self.login);
-        state.subscriber.as_ref().is_some_and(|subscriber| subscriber.replace_doubt(in_doubt))
     }
 
     fn log_out(&self, token: &Bytes) {
         let mut state = lock(&self.login);
         if state.login.take_if(|login| login.token == token).is_some()
-            && state.subscriber.take().is_some()
+            && state.subscription.take().is_some()
         {
             // A client that only listens learns of it this way: its catching up is refused.
             self.pushes.catch_up(None);
@@ -123,7 +111,7 @@ impl Session {
 }
 
 impl State {
-    fn logged_in(&self) -> Result<&CallerDevice, WireError> {
+    pub(super) fn logged_in(&self) -> Result<&CallerDevice, WireError> {
         let refused = |message| Err(WireError::new(ErrorCode::NotAuthenticated, message));
         match (&self.device, &self.login) {
             (Some(device), Some(_)) => Ok(device),
@@ -133,23 +121,20 @@ impl State {
     }
 }
 
-/// Ends the login when `token` expires or is refused.
-async fn watch(session: Weak<Session>, token: Bytes, expires_at: i64) {
+async fn expire(session: Weak<Session>, token: Bytes, expires_at: i64) {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    let lifetime = Duration::from_secs(expires_at.try_into().unwrap_or(0)).saturating_sub(now);
-    let refused = async {
-        loop {
-            let wait = CHECK_PERIOD.mul_f32(rand::thread_rng().gen_range(0.75..1.25));
-            sleep(wait).await;
-            let Some(session) = session.upgrade() else { return };
-            // Boxed, so that an idle connection does not hold the memory of a gRPC call.
-            if !Box::pin(session.check_again(&token)).await {
-                return;
-            }
-        }
-    };
-    let _ = tokio::time::timeout(lifetime, refused).await;
+    sleep(Duration::from_secs(expires_at.try_into().unwrap_or(0)).saturating_sub(now)).await;
     if let Some(session) = session.upgrade() {
         session.log_out(&token);
+    }
+}
+
+async fn keep_checking(session: Weak<Session>) {
+    loop {
+        let wait = CHECK_PERIOD.mul_f32(rand::thread_rng().gen_range(0.75..1.25));
+        sleep(wait).await;
+        let Some(session) = session.upgrade() else { return };
+        // Boxed, so that an idle connection does not hold the memory of a gRPC call.
+        Box::pin(session.check_again()).await;
     }
 }

@@ -4,11 +4,12 @@
 //! [`Session::answer`]. It sends what [`Session::pushes`] yields, and winds up at
 //! [`Session::closing`].
 
+mod body;
 mod calls;
+mod listing;
 mod login;
 
 use std::{
-    io,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -27,16 +28,21 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, field};
 
+use self::body::unfinished;
+pub(crate) use self::listing::RELISTINGS_IN_FLIGHT;
 use crate::{
     Gateway,
-    limits::{CALLS_IN_FLIGHT, ConnectionRates, Pace, Reservation, Share, Source, Ticket},
+    limits::{
+        CALLS_IN_FLIGHT, ConnectionRates, ConnectionRefusals, Pace, Reservation, Share, Source,
+        Ticket,
+    },
     metrics::Counted,
     push::PushQueue,
 };
 
-/// Calls with responses of any size that one connection has at the services. A response can be
-/// charged to the buffers only once it has arrived.
-const READS_IN_FLIGHT: usize = 8;
+/// Large calls of one connection that have a place among its account's, or wait for one. The rest
+/// wait here, so that a device that catches up does not crowd out the account's others.
+const LARGE_CALLS_IN_LINE: usize = 4;
 
 /// How long a refused connection has to make the call that tells it so.
 const REFUSED_LIFETIME: Duration = Duration::from_secs(5);
@@ -49,9 +55,10 @@ pub(crate) struct Session {
     source: Source,
     nonce: [u8; 32],
     rates: ConnectionRates,
+    refusals: ConnectionRefusals,
     buffers: Arc<Share>,
     calls: Arc<Semaphore>,
-    reads: Semaphore,
+    large_calls: Semaphore,
     login: Mutex<login::State>,
     /// Held while listing logs, so that an older list never replaces a newer one.
     listing: tokio::sync::Mutex<()>,
@@ -71,7 +78,7 @@ pub(crate) struct Request {
 
 pub(crate) struct Reply {
     pub(crate) frame: Bytes,
-    _room: Reservation,
+    _room: Option<Reservation>,
 }
 
 /// The answer to a request that was not read whole.
@@ -96,9 +103,10 @@ impl Session {
             source,
             nonce: rand::random(),
             rates: gateway.rates.connection(source),
+            refusals: ConnectionRefusals::new(source),
             buffers: gateway.buffers.share(source),
             calls: Arc::new(Semaphore::new(CALLS_IN_FLIGHT as usize)),
-            reads: Semaphore::new(READS_IN_FLIGHT),
+            large_calls: Semaphore::new(LARGE_CALLS_IN_LINE),
             login: Mutex::default(),
             listing: tokio::sync::Mutex::default(),
             closing: gateway.stop.child_token(),
@@ -140,16 +148,16 @@ impl Session {
         let limit = method.map_or(SMALL_REQUEST_BYTES, |method| {
             self.gateway.config.wire_limits().request_bytes(method)
         });
-        let (method, room) = self.admit(number, size, limit).map_err(|error| Refusal {
+        let method = self.admit(number, size, limit).map_err(|error| Refusal {
             reply: self.error_reply(id, method, &error),
             skip: (size <= limit).then_some(length),
         })?;
-        match frame::read_body(&mut self.pace.keep(stream), length, limit).await {
-            Ok(body) => Ok(Request { id, method, body, room }),
-            Err(error) => Err(Refusal {
-                reply: self.error_reply(id, Some(method), &unfinished(&error)),
-                skip: None,
-            }),
+        let room = self.buffers.reservation(self.standing());
+        match body::read(&mut self.pace.keep(stream), length, room).await {
+            Ok((body, room)) => Ok(Request { id, method, body, room }),
+            Err((error, skip)) => {
+                Err(Refusal { reply: self.error_reply(id, Some(method), &error), skip })
+            }
         }
     }
 
@@ -159,7 +167,7 @@ impl Session {
     }
 
     pub(crate) async fn answer(self: &Arc<Self>, request: Request) -> Reply {
-        let Request { id, method, body, room } = request;
+        let Request { id, method, .. } = request;
         let span = tracing::info_span!(
             parent: None,
             "call",
@@ -169,12 +177,7 @@ impl Session {
             qpc.status = field::Empty
         );
         let started = Instant::now();
-        let _reading =
-            if may_answer_at_length(method) { self.reads.acquire().await.ok() } else { None };
-        let outcome = self.dispatch(id, method, body).instrument(span.clone()).await;
-        drop(room);
-        let outcome = outcome
-            .and_then(|frame| Ok(Reply { _room: self.buffers.reserve(frame.len())?, frame }));
+        let outcome = self.run(request).instrument(span.clone()).await;
         span.record(
             "qpc.status",
             outcome.as_ref().map_or_else(WireError::status, |_| frame::STATUS_OK),
@@ -189,12 +192,22 @@ impl Session {
             .unwrap_or_else(|error| self.error_reply(id, Some(method), &error))
     }
 
-    fn admit(
-        &self,
-        number: u16,
-        size: usize,
-        limit: usize,
-    ) -> Result<(Method, Reservation), WireError> {
+    async fn run(self: &Arc<Self>, request: Request) -> Result<Reply, WireError> {
+        let Request { id, method, body, room } = request;
+        // Held until the response is charged to the buffers, and not while a slow device reads it.
+        let _places = if is_large(method) {
+            let in_line = self.large_calls.acquire().await;
+            Some((in_line, self.gateway.large_calls.enter(self.account()?).await?))
+        } else {
+            None
+        };
+        let frame = self.dispatch(id, method, body).await?;
+        drop(room);
+        let room = self.buffers.reservation(self.standing()).grow(frame.len(), frame.len())?;
+        Ok(Reply { frame, _room: Some(room) })
+    }
+
+    fn admit(&self, number: u16, size: usize, limit: usize) -> Result<Method, WireError> {
         if let Ticket::Refused { error, .. } = &self.ticket {
             self.closing.cancel();
             return Err(error.clone());
@@ -213,12 +226,12 @@ impl Session {
         if method.access() == Access::Device {
             self.require_login()?;
         }
-        Ok((method, self.buffers.reserve(size)?))
+        Ok(method)
     }
 
     fn error_reply(&self, id: u32, method: Option<Method>, error: &WireError) -> Reply {
         self.gateway.metrics.count_call(method, Some(error));
-        Reply { frame: frame::error_response(id, error), _room: Reservation::default() }
+        Reply { frame: frame::error_response(id, error), _room: None }
     }
 }
 
@@ -226,18 +239,11 @@ pub(crate) fn stopping() -> WireError {
     WireError::new(ErrorCode::Unavailable, "this gateway is stopping; connect again")
 }
 
-fn may_answer_at_length(method: Method) -> bool {
-    use Method::{ClaimKeyPackages, Fetch, GetGroupInfo, GetWelcome, ListLogs};
-    matches!(method, ClaimKeyPackages | Fetch | GetGroupInfo | GetWelcome | ListLogs)
-}
-
-fn unfinished(error: &FrameError) -> WireError {
-    match error {
-        // The request itself may be sound, and worth sending again on a better link.
-        FrameError::Io(error) if error.kind() == io::ErrorKind::TimedOut => WireError::new(
-            ErrorCode::Unavailable,
-            "the request stalled or arrived too slowly; send it again",
-        ),
-        _ => WireError::bad_request("the frame is cut short"),
-    }
+/// Whether a service may have to read or write any amount for it. All of these need a login.
+fn is_large(method: Method) -> bool {
+    use Method::{ClaimKeyPackages, Commit, Fetch, GetGroupInfo, GetWelcome, ListLogs, Subscribe};
+    matches!(
+        method,
+        ClaimKeyPackages | Commit | Fetch | GetGroupInfo | GetWelcome | ListLogs | Subscribe
+    )
 }

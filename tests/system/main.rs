@@ -3,13 +3,14 @@
 #![allow(clippy::unwrap_used)]
 
 mod auth;
-mod gateway;
-mod directory;
-mod runtime;
-mod server;
 mod chat;
 mod delivery;
+mod devices;
+mod directory;
+mod gateway;
 mod mistakes;
 mod network;
 mod promises;
+mod runtime;
 mod sdk;
+mod server;

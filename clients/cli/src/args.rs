@@ -3,6 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::{Parser, Subcommand, ValueEnum, builder::FalseyValueParser};
+use qpc_sdk::DeviceId;
 
 const AFTER_HELP: &str = "\
 The password comes from --password-file, QPC_PASSWORD or a prompt.
@@ -115,6 +116,12 @@ pub(crate) enum Command {
     },
     /// Print a whole conversation, in order
     History { name: String },
+    /// List or revoke the account's devices
+    #[command(subcommand)]
+    Device(DeviceCommand),
+    /// Change the account
+    #[command(subcommand)]
+    Account(AccountCommand),
     /// Chat in a line-based shell
     Repl {
         /// Whom to write to at first
@@ -122,6 +129,28 @@ pub(crate) enum Command {
     },
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum DeviceCommand {
+    /// List the devices, as the key directory proves them
+    List,
+    /// Take another device out of the account and out of every conversation
+    Revoke {
+        #[arg(value_parser = device_id)]
+        id: DeviceId,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum AccountCommand {
+    /// Change the password, to QPC_NEW_PASSWORD or to one that is asked for
+    Passwd,
+}
+
+fn device_id(text: &str) -> Result<DeviceId, &'static str> {
+    let id = hex::decode(text.trim()).ok().and_then(|bytes| DeviceId::parse(&bytes).ok());
+    id.ok_or("expected an id of 32 hexadecimal digits, from `qpc device list`")
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {

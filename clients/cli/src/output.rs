@@ -7,7 +7,9 @@ use std::{
     io::{self, Write},
 };
 
-use qpc_sdk::{Account, Client, Conversation, Event, Message, MessageId, Probe, Transport};
+use qpc_sdk::{
+    Account, Client, Conversation, DeviceId, Event, Message, MessageId, Probe, Transport,
+};
 use serde_json::{Value, json};
 
 use crate::failure::{Failure, Result};
@@ -92,6 +94,23 @@ impl Item {
         }
     }
 
+    pub(crate) fn device(id: DeviceId, current: bool) -> Self {
+        let text = format!("{id}{}", if current { "  (this device)" } else { "" });
+        Self { json: json!({"device": id.to_string(), "current": current}), text }
+    }
+
+    pub(crate) fn revoked(id: DeviceId) -> Self {
+        Self {
+            json: json!({"device": id.to_string(), "revoked": true}),
+            text: format!("revoked {id}"),
+        }
+    }
+
+    pub(crate) fn password_changed() -> Self {
+        let text = "the password is changed; your other homes open with the old one until you run `qpc login` there";
+        Self { json: json!({"changed": true}), text: text.into() }
+    }
+
     pub(crate) fn sent(id: MessageId) -> Self {
         Self { json: json!({"id": id.to_string()}), text: format!("sent {id}") }
     }
@@ -132,9 +151,10 @@ impl Item {
         let route = to
             .filter(|_| from == client.address())
             .map_or_else(|| from.to_string(), |to| format!("{from} to {to}"));
-        Self {
+        let flag = if message.from_revoked_device { " (from a revoked device)" } else { "" };
+        let mut item = Self {
             text: format!(
-                "{} {route}: {}",
+                "{} {route}{flag}: {}",
                 humantime::format_rfc3339_seconds(sent_at),
                 escape(text)
             ),
@@ -149,7 +169,11 @@ impl Item {
                 "reply_to": null,
                 "attachment": null,
             }),
+        };
+        if message.from_revoked_device {
+            item.json["from_revoked_device"] = true.into();
         }
+        item
     }
 
     fn warning(text: &str) -> Self {

@@ -19,33 +19,26 @@ const KEYRING_SERVICE: &str = "quicprochat";
 
 /// The password, if it can be had without asking.
 pub(crate) fn given_password(options: &Options) -> Result<Option<Password>> {
-    let text = match (&options.password_file, env::var("QPC_PASSWORD")) {
-        (Some(path), _) => read_file(path).map_err(|error| {
-            Failure::usage(format!("cannot read the password in {}: {error}", path.display()))
-        })?,
-        (None, Ok(text)) if !text.is_empty() => Zeroizing::new(text),
-        (None, Err(env::VarError::NotUnicode(_))) => {
-            return Err(Failure::usage("QPC_PASSWORD is not UTF-8"));
-        }
-        _ => return Ok(None),
-    };
-    Password::new(text.trim_end_matches(['\r', '\n'])).map(Some).map_err(Failure::usage)
+    given(options.password_file.as_deref(), "QPC_PASSWORD")
 }
 
-/// Asks on the terminal. A new password is asked for twice, since nobody can reset it.
+/// The one that is to replace it.
+pub(crate) fn given_new_password() -> Result<Option<Password>> {
+    let file = env::var_os("QPC_NEW_PASSWORD_FILE").filter(|path| !path.is_empty());
+    given(file.as_deref().map(Path::new), "QPC_NEW_PASSWORD")
+}
+
+/// The password itself, for what the home's key alone cannot do.
+pub(crate) fn password(options: &Options) -> Result<Password> {
+    given_password(options)?.map_or_else(|| ask_password(false), Ok)
+}
+
 pub(crate) fn ask_password(is_new: bool) -> Result<Password> {
-    if !io::stdin().is_terminal() && !io::stderr().is_terminal() {
-        return Err(no_password());
-    }
-    let ask = |prompt| {
-        let typed = Zeroizing::new(rpassword::prompt_password(prompt).map_err(|_| no_password())?);
-        Password::new(&typed).map_err(Failure::usage)
-    };
-    let password = ask("Password: ")?;
-    if is_new && ask("Password again: ")? != password {
-        return Err(Failure::usage("the two passwords differ; try again"));
-    }
-    Ok(password)
+    ask("Password", is_new, "set QPC_PASSWORD or give --password-file")
+}
+
+pub(crate) fn ask_new_password() -> Result<Password> {
+    ask("New password", true, "set QPC_NEW_PASSWORD")
 }
 
 /// `None` also where there is no keyring, or it is locked.
@@ -78,8 +71,34 @@ fn read_file(path: &Path) -> io::Result<Zeroizing<String>> {
     qpc_text::decode_secret(&bytes).map(Zeroizing::new).map_err(io::Error::other)
 }
 
-fn no_password() -> Failure {
-    Failure::usage(
-        "there is no terminal to ask for the password on; set QPC_PASSWORD or give --password-file",
-    )
+fn given(file: Option<&Path>, variable: &str) -> Result<Option<Password>> {
+    let text = match (file, env::var(variable)) {
+        (Some(path), _) => read_file(path).map_err(|error| {
+            Failure::usage(format!("cannot read the password in {}: {error}", path.display()))
+        })?,
+        (None, Ok(text)) if !text.is_empty() => Zeroizing::new(text),
+        (None, Err(env::VarError::NotUnicode(_))) => {
+            return Err(Failure::usage(format!("{variable} is not UTF-8")));
+        }
+        _ => return Ok(None),
+    };
+    Password::new(text.trim_end_matches(['\r', '\n'])).map(Some).map_err(Failure::usage)
+}
+
+/// A password that is being chosen is asked for twice, since nobody can reset it.
+fn ask(what: &str, twice: bool, instead: &str) -> Result<Password> {
+    let no_terminal =
+        || Failure::usage(format!("there is no terminal to ask for the password on; {instead}"));
+    if !io::stdin().is_terminal() && !io::stderr().is_terminal() {
+        return Err(no_terminal());
+    }
+    let ask = |prompt| {
+        let typed = Zeroizing::new(rpassword::prompt_password(prompt).map_err(|_| no_terminal())?);
+        Password::new(&typed).map_err(Failure::usage)
+    };
+    let password = ask(format!("{what}: "))?;
+    if twice && ask(format!("{what} again: "))? != password {
+        return Err(Failure::usage("the two passwords differ; try again"));
+    }
+    Ok(password)
 }

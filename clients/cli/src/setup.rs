@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use qpc_sdk::{Client, Error, Home, Server, Transport, Trust};
+use qpc_sdk::{Client, Error, Home, Password, Server, Transport, Trust};
 
 use crate::{
     args::{self, Options},
@@ -66,13 +66,17 @@ pub(crate) async fn open(options: &Options) -> Result<Client> {
     Ok(Client::open(home, &key, server).await?)
 }
 
+/// Opens the home's account with the password itself, which the caller needs too.
+pub(crate) async fn open_with_password(options: &Options) -> Result<(Client, Password)> {
+    let home = enrolled_home(options).await?;
+    let password = secrets::password(options)?;
+    let (key, server) = (home.unlock(&password).await?, server(options, Some(&home)).await?);
+    Ok((Client::open(home, &key, server).await?, password))
+}
+
 /// `None` if it would take a prompt.
 pub(crate) async fn open_without_asking(options: &Options) -> Result<Option<Client>> {
-    let folder = home_folder(options)?;
-    let home = Home::existing(&folder)?.ok_or(Error::NoAccount)?;
-    if !home.has_account().await? {
-        return Err(Error::NoAccount.into());
-    }
+    let (folder, home) = (home_folder(options)?, enrolled_home(options).await?);
     let server = server(options, Some(&home)).await?;
     if let Some(password) = secrets::given_password(options)? {
         let key = home.unlock(&password).await?;
@@ -84,4 +88,9 @@ pub(crate) async fn open_without_asking(options: &Options) -> Result<Option<Clie
         Err(Error::WrongHomePassword) => Ok(None),
         outcome => Ok(Some(outcome?)),
     }
+}
+
+async fn enrolled_home(options: &Options) -> Result<Home> {
+    let home = Home::existing(home_folder(options)?)?.ok_or(Error::NoAccount)?;
+    if home.has_account().await? { Ok(home) } else { Err(Error::NoAccount.into()) }
 }

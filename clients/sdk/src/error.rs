@@ -2,7 +2,7 @@
 
 use qpc_identity::{Address, AddressError};
 use qpc_proof::ProofError;
-use qpc_wire::{ErrorCode, MessageId, WireError};
+use qpc_wire::{DeviceId, ErrorCode, MessageId, WireError};
 
 use crate::StorageError;
 
@@ -33,6 +33,8 @@ pub enum Error {
     Protocol(String),
     #[error("{0} has no device with a usable KeyPackage; try again once they have been online")]
     NoKeyPackage(Address),
+    #[error("this account has no device {0}; list its devices, and check the id")]
+    NoSuchDevice(DeviceId),
     #[error("the conversation's encryption cannot go on: {0}")]
     Group(String),
     /// Another process on the home met the refusal, and took the message out of the outbox.
@@ -99,7 +101,8 @@ impl Error {
             | Self::Protocol(_)
             | Self::NoKeyPackage(_)
             | Self::Group(_)
-            | Self::GivenUp(_) => ErrorKind::Failed,
+            | Self::GivenUp(_)
+            | Self::NoSuchDevice(_) => ErrorKind::Failed,
         }
     }
 

@@ -43,6 +43,10 @@ pub struct Message {
     pub text: String,
     /// By the sender's clock.
     pub sent_at: Timestamp,
+    /// Its account had revoked the sending device by the time this one read the message. Nothing
+    /// shows whether it was written before that or after.
+    #[serde(default)]
+    pub from_revoked_device: bool,
 }
 
 /// Milliseconds since 1970, up to the end of the year 9999.

@@ -70,12 +70,33 @@ impl Home {
     }
 
     pub async fn unlock(&self, password: &Password) -> Result<HomeKey> {
+        self.unwrap_keys(password).await.map(|(key, _)| key)
+    }
+
+    pub(crate) async fn unwrap_keys(&self, password: &Password) -> Result<(HomeKey, AccountKey)> {
         let header = self.plain(read_header).await?.ok_or(Error::NoAccount)?;
         let password = password.clone();
         let wrapping = blocking(move || wrapping_key(&password, &header.salt)).await;
-        let key =
-            wrapping.open(b"home key", &header.home_key).map_err(|_| Error::WrongHomePassword)?;
-        Ok(HomeKey(Key::from_bytes(&key).ok_or(Error::WrongHomePassword)?))
+        let home_key = wrapping
+            .open(b"home key", &header.home_key)
+            .ok()
+            .and_then(|key| HomeKey::from_bytes(&key));
+        let account_key = wrapping
+            .open(b"account key", &header.account_key)
+            .ok()
+            .and_then(|key| AccountKey::from_bytes(&key));
+        home_key.zip(account_key).ok_or(Error::WrongHomePassword)
+    }
+
+    /// From now on only `password` opens this enrolled home.
+    pub(crate) async fn wrap_keys(
+        &self,
+        password: &Password,
+        key: &HomeKey,
+        account_key: &AccountKey,
+    ) -> Result<()> {
+        let header = Header { enrolled: true, ..Header::new(password, &key.0, account_key).await };
+        self.plain(move |storage| Ok(storage.put(HEADER, &store::encode(&header))?)).await
     }
 
     /// Starts the home afresh with what `fill` writes. It never replaces an enrolled device.
@@ -85,15 +106,8 @@ impl Home {
         account_key: &AccountKey,
         fill: impl FnOnce(&Txn<'_>) -> Result<()> + Send + 'static,
     ) -> Result<HomeKey> {
-        let (password, salt, key) = (password.clone(), rand::random(), Key::generate());
-        let wrapping = blocking(move || wrapping_key(&password, &salt)).await;
-        let header = Header {
-            format: FORMAT,
-            enrolled: false,
-            salt,
-            home_key: wrapping.seal(b"home key", key.expose()).into(),
-            account_key: wrapping.seal(b"account key", account_key.expose()).into(),
-        };
+        let key = Key::generate();
+        let header = Header::new(password, &key, account_key).await;
         let cipher = Cipher::new(&key);
         self.plain(move |storage| {
             if read_header(storage)?.is_some_and(|header| header.enrolled) {
@@ -155,6 +169,20 @@ impl Home {
         work: impl FnOnce(&dyn Storage) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.with(|storage| storage.transaction(Durability::Synced, work)).await
+    }
+}
+
+impl Header {
+    async fn new(password: &Password, home_key: &Key, account_key: &AccountKey) -> Self {
+        let (password, salt) = (password.clone(), rand::random());
+        let wrapping = blocking(move || wrapping_key(&password, &salt)).await;
+        Self {
+            format: FORMAT,
+            enrolled: false,
+            salt,
+            home_key: wrapping.seal(b"home key", home_key.expose()).into(),
+            account_key: wrapping.seal(b"account key", account_key.expose()).into(),
+        }
     }
 }
 

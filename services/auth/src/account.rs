@@ -8,6 +8,8 @@ use sqlx::{PgConnection, PgPool};
 
 use crate::opaque::PasswordFile;
 
+const WRAPPED_KEY_BYTES: usize = 256;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct AccountId(pub(crate) i64);
 
@@ -66,6 +68,26 @@ impl Account {
         Self::find(transaction, address).await
     }
 
+    /// The account must be locked.
+    pub(crate) async fn set_password(
+        &self,
+        transaction: &mut PgConnection,
+        file: &PasswordFile,
+        wrapped_account_key: &[u8],
+    ) -> sqlx::Result<()> {
+        sqlx::query!(
+            "UPDATE auth.accounts SET opaque_version = $2, password_file = $3, wrapped_account_key = $4
+             WHERE id = $1",
+            self.id.0,
+            file.version.cast_signed(),
+            file.sealed,
+            wrapped_account_key,
+        )
+        .execute(transaction)
+        .await
+        .map(drop)
+    }
+
     /// Logins and grants carry this, so that neither outlives the password that it stands for.
     pub(crate) fn password_stamp(&self) -> Vec<u8> {
         Sha256::digest(&self.password_file.sealed).to_vec()
@@ -77,6 +99,14 @@ pub(crate) fn require_local(address: &Address, domain: &Domain) -> Result<(), Wi
         Ok(())
     } else {
         Err(WireError::bad_request(format!("this server has only addresses that end in @{domain}")))
+    }
+}
+
+pub(crate) fn check_wrapped_key(wrapped_key: &[u8]) -> Result<(), WireError> {
+    match wrapped_key.len() {
+        0 => Err(WireError::bad_request("the wrapped account key is missing")),
+        1..=WRAPPED_KEY_BYTES => Ok(()),
+        size => Err(WireError::too_large("the wrapped account key", size, WRAPPED_KEY_BYTES)),
     }
 }
 

@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 use qpc_identity::{Address, PublicKey, Record};
+use qpc_rpc::CallerDevice;
 use qpc_runtime::Fault;
 use qpc_wire::{ErrorCode, WireError, pb};
 use sqlx::PgPool;
 
-use crate::{Auth, login::Grant, record};
+use crate::{Auth, account::Account, login::Grant, record};
 
 pub(crate) async fn add(auth: &Auth, request: &pb::AddDeviceRequest) -> Result<(), Fault> {
     let next = Record::parse(&request.record).map_err(WireError::from)?;
@@ -15,6 +16,24 @@ pub(crate) async fn add(auth: &Auth, request: &pb::AddDeviceRequest) -> Result<(
     if record::holder(&mut *transaction, &next).await?.is_none() {
         let current = record::current(&mut *transaction, account).await?;
         check_addition(&current, &next, auth.config.limits.account_devices)?;
+        record::append(&mut transaction, account, &next).await?;
+    }
+    transaction.commit().await?;
+    auth.publisher.publish(account).await
+}
+
+/// The account key's signature is the authority. The device's tokens and KeyPackages go with it.
+pub(crate) async fn revoke(auth: &Auth, caller: &CallerDevice, record: &[u8]) -> Result<(), Fault> {
+    let next = Record::parse(record).map_err(WireError::from)?;
+    let mut transaction = auth.pool.begin().await?;
+    let account = Account::lock(&mut transaction, &caller.address).await?.ok_or_else(unknown)?.id;
+    // Two devices that revoke each other at once must not both succeed.
+    let current = record::current(&mut *transaction, account).await?;
+    if !current.device_ids().any(|id| id == caller.id) {
+        return Err(unknown());
+    }
+    if record::holder(&mut *transaction, &next).await? != Some(account) {
+        check_revocation(&current, &next, caller)?;
         record::append(&mut transaction, account, &next).await?;
     }
     transaction.commit().await?;
@@ -76,8 +95,7 @@ pub(crate) fn unknown() -> Fault {
 fn check_addition(current: &Record, next: &Record, limit: u32) -> Result<(), WireError> {
     let (before, after) = (current.devices(), next.devices());
     if !next.follows(current) {
-        let message = "the record does not follow the account's current one; log in again";
-        Err(WireError::new(ErrorCode::Stale, message))
+        Err(stale())
     } else if after.len() != before.len() + 1 || !before.iter().all(|key| after.contains(key)) {
         Err(WireError::bad_request("the record must keep every device and add exactly one"))
     } else if after.len() > limit as usize {
@@ -86,4 +104,28 @@ fn check_addition(current: &Record, next: &Record, limit: u32) -> Result<(), Wir
     } else {
         Ok(())
     }
+}
+
+fn check_revocation(
+    current: &Record,
+    next: &Record,
+    caller: &CallerDevice,
+) -> Result<(), WireError> {
+    let (before, after) = (current.devices(), next.devices());
+    if !next.follows(current) {
+        Err(stale())
+    } else if after.len() + 1 != before.len() || !after.iter().all(|key| before.contains(key)) {
+        Err(WireError::bad_request("the record must revoke exactly one device and add none"))
+    } else if !next.device_ids().any(|id| id == caller.id) {
+        Err(WireError::bad_request("a device cannot revoke itself"))
+    } else {
+        Ok(())
+    }
+}
+
+fn stale() -> WireError {
+    WireError::new(
+        ErrorCode::Stale,
+        "the record does not follow the account's current one; try again",
+    )
 }

@@ -4,7 +4,7 @@ use qpc_rpc::{AuthService, caller, caller_device};
 use qpc_wire::pb;
 use tonic::{Request, Response, Status};
 
-use crate::{Auth, device, key_package, login, sign_up, token};
+use crate::{Auth, device, key_package, login, password, sign_up, token};
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -50,6 +50,36 @@ impl AuthService for Auth {
     ) -> Answer<pb::AddDeviceResponse> {
         device::add(self, request.get_ref()).await?;
         Ok(Response::new(pb::AddDeviceResponse {}))
+    }
+
+    async fn revoke_device(
+        &self,
+        request: Request<pb::RevokeDeviceRequest>,
+    ) -> Answer<pb::RevokeDeviceResponse> {
+        answer(async {
+            device::revoke(self, &caller_device(&request)?, &request.get_ref().record).await?;
+            Ok(pb::RevokeDeviceResponse {})
+        })
+        .await
+    }
+
+    async fn start_password_change(
+        &self,
+        request: Request<pb::StartPasswordChangeRequest>,
+    ) -> Answer<pb::StartPasswordChangeResponse> {
+        answer(async { password::start(self, &caller_device(&request)?, request.get_ref()).await })
+            .await
+    }
+
+    async fn finish_password_change(
+        &self,
+        request: Request<pb::FinishPasswordChangeRequest>,
+    ) -> Answer<pb::FinishPasswordChangeResponse> {
+        answer(async {
+            password::finish(self, &caller_device(&request)?, request.get_ref()).await?;
+            Ok(pb::FinishPasswordChangeResponse {})
+        })
+        .await
     }
 
     async fn issue_token(

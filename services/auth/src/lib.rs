@@ -11,6 +11,7 @@ mod key_package;
 mod login;
 mod metrics;
 mod opaque;
+mod password;
 mod publish;
 mod record;
 mod session;

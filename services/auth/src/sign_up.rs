@@ -12,8 +12,6 @@ use crate::{
     record,
 };
 
-const WRAPPED_KEY_BYTES: usize = 256;
-
 pub(crate) async fn start(
     auth: &Auth,
     request: &pb::StartRegistrationRequest,
@@ -67,15 +65,12 @@ fn check_token(auth: &Auth, given: &str) -> Result<(), Fault> {
 }
 
 fn check_parts(record: &Record, wrapped_key: &[u8]) -> Result<(), WireError> {
-    if record.version() != 1 || record.devices().len() != 1 {
-        Err(WireError::bad_request("a new account's record has version 1 and lists one device"))
-    } else if wrapped_key.is_empty() {
-        Err(WireError::bad_request("the wrapped account key is missing"))
-    } else if wrapped_key.len() > WRAPPED_KEY_BYTES {
-        Err(WireError::too_large("the wrapped account key", wrapped_key.len(), WRAPPED_KEY_BYTES))
-    } else {
-        Ok(())
+    if record.version() != 1 || record.devices().len() != 1 || !record.revoked().is_empty() {
+        return Err(WireError::bad_request(
+            "a new account's record has version 1 and lists one device",
+        ));
     }
+    account::check_wrapped_key(wrapped_key)
 }
 
 fn name_taken() -> Fault {

@@ -69,13 +69,20 @@ impl Committer {
         let roster = Roster::parse(&request.roster, &self.config)?;
         let invited = check_parts(request, &roster)?;
         // Asked before any lock is taken.
-        let addresses = roster.accounts.keys().cloned().collect();
+        let leaver =
+            Some(&caller.address).filter(|address| !roster.accounts.contains_key(*address));
+        let addresses = roster.accounts.keys().chain(leaver).cloned().collect();
         let known = self
             .auth
             .list_devices(pb::ListDevicesRequest { addresses })
             .await?
             .into_inner()
             .accounts;
+
+        // The gateway may take a minute to notice that a device has been revoked.
+        if !known.iter().flat_map(|account| &account.devices).any(|id| id == caller.id.as_slice()) {
+            return Err(Fault::refused(ErrorCode::UnknownDevice, "this device has been revoked"));
+        }
 
         let mut transaction = self.pool.begin().await?;
         let locked = match &request.create {

@@ -11,6 +11,7 @@ use crate::{AccountKey, Address, PublicKey};
 
 const FORMAT: u32 = 1;
 const MAX_BYTES: usize = 16 * 1024;
+const MAX_REVOKED: usize = 200;
 
 /// A record that is well formed and signed by the key it names. Whether that key is the
 /// account's own is for the directory to prove.
@@ -22,6 +23,7 @@ pub struct Record {
     previous: Bytes,
     account_key: PublicKey,
     devices: Vec<PublicKey>,
+    revoked: Vec<PublicKey>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -36,12 +38,13 @@ pub enum RecordError {
 
 impl Record {
     pub fn first(address: Address, key: &AccountKey, device: PublicKey) -> Self {
-        Self::sign(address, 1, Bytes::new(), key, vec![device])
+        Self::sign(address, 1, Bytes::new(), key, vec![device], Vec::new())
     }
 
-    /// The next version, listing `devices`.
+    /// The next version, listing `devices`. Any that this version lists beside them are revoked.
     pub fn next(&self, key: &AccountKey, devices: Vec<PublicKey>) -> Self {
-        Self::sign(self.address.clone(), self.version + 1, self.digest(), key, devices)
+        let revoked = self.revoked_after(&devices);
+        Self::sign(self.address.clone(), self.version + 1, self.digest(), key, devices, revoked)
     }
 
     /// Reads a `SignedRecord`, and checks its signature.
@@ -63,13 +66,17 @@ impl Record {
         if !account_key.signed_record(&envelope.record, &envelope.signature) {
             return Err(RecordError::BadSignature);
         }
-        let devices = body.devices.iter().map(|device| PublicKey::parse(&device.signature_key));
-        let devices: Vec<_> = devices.collect::<Option<_>>().ok_or(Malformed)?;
+        let keys = |devices: &[pb::Device]| {
+            let keys = devices.iter().map(|device| PublicKey::parse(&device.signature_key));
+            keys.collect::<Option<Vec<_>>>().ok_or(Malformed)
+        };
+        let (devices, revoked) = (keys(&body.devices)?, keys(&body.revoked_devices)?);
+        let distinct: BTreeSet<_> = devices.iter().chain(&revoked).collect();
         let chained = match body.version {
             1 => body.previous.is_empty(),
             version => (2..=u64::from(u32::MAX)).contains(&version) && body.previous.len() == 32,
         };
-        if !chained || devices.iter().collect::<BTreeSet<_>>().len() != devices.len() {
+        if !chained || distinct.len() != devices.len() + revoked.len() {
             return Err(Malformed);
         }
         Ok(Self {
@@ -79,15 +86,18 @@ impl Record {
             previous: body.previous,
             account_key,
             devices,
+            revoked,
         })
     }
 
-    /// Whether this is the version right after `earlier`, under the same account key.
+    /// Whether this is the version right after `earlier`, under the same account key, and
+    /// carries every revocation over.
     pub fn follows(&self, earlier: &Self) -> bool {
         self.address == earlier.address
             && self.account_key == earlier.account_key
             && self.version == earlier.version + 1
             && self.previous == earlier.digest()
+            && self.revoked == earlier.revoked_after(&self.devices)
     }
 
     /// The encoded `SignedRecord`.
@@ -112,8 +122,19 @@ impl Record {
         &self.devices
     }
 
+    /// The most recent of the devices that the account once listed.
+    pub fn revoked(&self) -> &[PublicKey] {
+        &self.revoked
+    }
+
     pub fn device_ids(&self) -> impl Iterator<Item = DeviceId> {
         self.devices.iter().map(|key| key.device_id(&self.address))
+    }
+
+    fn revoked_after(&self, devices: &[PublicKey]) -> Vec<PublicKey> {
+        let leaving = self.devices.iter().filter(|key| !devices.contains(key));
+        let mut revoked: Vec<_> = self.revoked.iter().chain(leaving).copied().collect();
+        revoked.split_off(revoked.len().saturating_sub(MAX_REVOKED))
     }
 
     fn digest(&self) -> Bytes {
@@ -126,20 +147,25 @@ impl Record {
         previous: Bytes,
         key: &AccountKey,
         devices: Vec<PublicKey>,
+        revoked: Vec<PublicKey>,
     ) -> Self {
         let bytes = |key: &PublicKey| Bytes::copy_from_slice(&key.0);
+        let listed = |keys: &[PublicKey]| {
+            keys.iter().map(|key| pb::Device { signature_key: bytes(key) }).collect()
+        };
         let record = pb::AccountRecord {
             format: FORMAT,
             address: address.to_string(),
             version,
             previous: previous.clone(),
             account_key: bytes(&key.public()),
-            devices: devices.iter().map(|key| pb::Device { signature_key: bytes(key) }).collect(),
+            devices: listed(&devices),
+            revoked_devices: listed(&revoked),
         }
         .encode_to_vec();
         let signature = Bytes::copy_from_slice(&key.sign_record(&record));
         let signed = pb::SignedRecord { record: record.into(), signature }.encode_to_vec().into();
-        Self { signed, address, version, previous, account_key: key.public(), devices }
+        Self { signed, address, version, previous, account_key: key.public(), devices, revoked }
     }
 }
 
@@ -192,5 +218,19 @@ mod tests {
         let one = first(&key);
         let two = one.next(&key, vec![one.devices()[0]; 2]);
         assert_eq!(Record::parse(two.as_bytes()), Err(RecordError::Malformed));
+    }
+
+    #[test]
+    fn a_revoked_device_is_remembered_within_the_size_limit_and_cannot_be_listed_again() {
+        let key = AccountKey::generate();
+        let mut record = first(&key);
+        let mut gone = Vec::new();
+        for _ in 0..=MAX_REVOKED {
+            gone.push(record.devices()[0]);
+            record = record.next(&key, vec![DeviceKey::generate().public()]);
+        }
+        assert_eq!(Record::parse(record.as_bytes()).unwrap().revoked(), &gone[1..]);
+        let back = record.next(&key, vec![record.devices()[0], gone[7]]);
+        assert_eq!(Record::parse(back.as_bytes()), Err(RecordError::Malformed));
     }
 }

@@ -68,6 +68,9 @@ methods! {
     103 FinishLogin, Anyone, FinishLoginRequest -> FinishLoginResponse;
     104 AddDevice, Anyone, AddDeviceRequest -> AddDeviceResponse;
     105 IssueToken, Anyone, IssueTokenRequest -> IssueTokenResponse;
+    106 RevokeDevice, Device, RevokeDeviceRequest -> RevokeDeviceResponse;
+    107 StartPasswordChange, Device, StartPasswordChangeRequest -> StartPasswordChangeResponse;
+    108 FinishPasswordChange, Device, FinishPasswordChangeRequest -> FinishPasswordChangeResponse;
     110 UploadKeyPackages, Device, UploadKeyPackagesRequest -> UploadKeyPackagesResponse;
     111 CountKeyPackages, Device, CountKeyPackagesRequest -> CountKeyPackagesResponse;
     112 ClaimKeyPackages, Device, ClaimKeyPackagesRequest -> ClaimKeyPackagesResponse;

@@ -104,3 +104,69 @@ async fn delivery_is_told_the_devices_of_the_accounts_that_exist() {
     refused(list(&["bob"; 5]).await, LimitReached, "the limit is 4");
     refused(list(&["Bob"]).await, BadRequest, "canonical");
 }
+
+#[tokio::test]
+async fn only_a_listed_device_revokes_and_only_one_other_of_its_own_account() {
+    let stack = Stack::start().await;
+    let first = RawAccount::register(&stack, "alice").await;
+    let second = first.add_device(&stack).await;
+    let mallory = RawAccount::register(&stack, "mallory").await;
+    let wires =
+        tokio::join!(first.connect(&stack), second.connect(&stack), mallory.connect(&stack));
+    let (current, key) = (&second.record, &second.account_key);
+    let (ours, theirs) = (first.device_key.public(), second.device_key.public());
+    let revoke = |record: Record| pb::RevokeDeviceRequest { record: record.as_bytes().clone() };
+
+    for (wire, record, code, cause) in [
+        (&wires.2, current.next(key, vec![ours]), Stale, "does not follow"),
+        (&wires.0, current.next(&mallory.account_key, vec![ours]), Stale, "does not follow"),
+        (&wires.0, current.next(key, vec![theirs]), BadRequest, "itself"),
+        (&wires.0, current.next(key, vec![]), BadRequest, "exactly one"),
+        (&wires.0, current.next(key, vec![mallory.device_key.public()]), BadRequest, "add none"),
+    ] {
+        refused(wire.call(revoke(record)).await, code, cause);
+    }
+    let grant = second.log_in(&wires.1).await.unwrap().grant;
+    let without_second = current.next(key, vec![ours]);
+    for _ in 0..2 {
+        wires.0.call(revoke(without_second.clone())).await.unwrap();
+    }
+
+    // Its connection is still logged in, and it still knows the password and the account key.
+    let gone = UnknownDevice;
+    refused(wires.1.call(revoke(without_second.next(key, vec![]))).await, gone, "device");
+    let change = pb::FinishPasswordChangeRequest { grant, ..Default::default() };
+    refused(wires.1.call(change).await, gone, "device");
+    let commit = pb::CommitRequest {
+        channel: vec![1; 16].into(),
+        after_commit: 1,
+        commit: "commit".into(),
+        group_info: "group info".into(),
+        capability_hash: vec![0; 32].into(),
+        ..Default::default()
+    };
+    refused(wires.1.call(commit).await, gone, "revoked");
+    refused(second.token(&wires.1).await, gone, "device");
+}
+
+#[tokio::test]
+async fn a_password_changes_only_under_a_grant_for_the_callers_own_account() {
+    let stack = Stack::start().await;
+    let alice = RawAccount::register(&stack, "alice").await;
+    let mallory = RawAccount::register(&stack, "mallory").await;
+    let (wire, other) = (alice.connect(&stack).await, mallory.connect(&stack).await);
+    // Any well-formed registration will do, since it must never be stored.
+    let upload = RawAccount::new("spare@localhost").start_registration(&wire).await.unwrap();
+    for grant in [Default::default(), mallory.log_in(&other).await.unwrap().grant] {
+        let start = pb::StartPasswordChangeRequest { grant: grant.clone(), ..Default::default() };
+        refused(wire.call(start).await, NotAuthenticated, "password login");
+        let finish = pb::FinishPasswordChangeRequest {
+            grant,
+            opaque: upload.opaque.clone(),
+            opaque_version: upload.opaque_version,
+            wrapped_account_key: upload.wrapped_account_key.clone(),
+        };
+        refused(wire.call(finish).await, NotAuthenticated, "password login");
+    }
+    alice.log_in(&wire).await.unwrap();
+}

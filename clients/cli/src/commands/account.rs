@@ -1,11 +1,11 @@
-//! `register` and `login`.
+//! `register`, `login`, `device` and `account`.
 
-use qpc_sdk::{Client, Error, Home};
+use qpc_sdk::{Client, DeviceId, Error, Home, Password, Server};
 
 use crate::{
     args::Options,
     failure::{Failure, Result},
-    output::{Item, Output},
+    output::{self, Item, Output},
     secrets, setup,
 };
 
@@ -19,13 +19,31 @@ pub(super) async fn enrol(options: &Options, out: Output, name: &str, is_new: bo
     }
     let given = secrets::given_password(options)?;
     let was_typed = given.is_none();
-    let password = given.map_or_else(|| secrets::ask_password(is_new), Ok)?;
+    let mut password = given.map_or_else(|| secrets::ask_password(is_new), Ok)?;
+    if !is_new && let Some(other) = secrets::given_new_password()? {
+        password =
+            if had_account { adopt(&home, &server, password, other).await? } else { password };
+    }
 
     let token = options.auth_token.as_deref().unwrap_or_default().trim_end_matches(['\r', '\n']);
     let outcome = if is_new {
         Client::register(home.clone(), server, name, &password, token).await
     } else {
-        Client::login(home.clone(), server, name, &password).await
+        match Client::login(home.clone(), server.clone(), name, &password).await {
+            // One of the home and the server knows this password, and the other may know another.
+            Err(error @ (Error::WrongCredentials | Error::WrongHomePassword)) if had_account => {
+                if !was_typed {
+                    return Err(Failure::from(error).note("if it was changed on another device, give the old one as QPC_PASSWORD and the new as QPC_NEW_PASSWORD"));
+                }
+                output::complain(
+                    "warning",
+                    format!("{error}; if it was changed on another device, type the other one now"),
+                );
+                password = adopt(&home, &server, password, secrets::ask_password(false)?).await?;
+                Client::login(home.clone(), server, name, &password).await
+            }
+            outcome => outcome,
+        }
     };
     let client = match outcome {
         Ok(client) => client,
@@ -46,4 +64,54 @@ pub(super) async fn enrol(options: &Options, out: Output, name: &str, is_new: bo
         secrets::save_key(options, &folder, &home.unlock(&password).await?);
     }
     out.print(Item::identity(&client, &client.account().await?))
+}
+
+pub(super) async fn list_devices(client: &Client, out: Output) -> Result {
+    client.sync().await?;
+    let devices = client.check_key(client.address().as_str()).await?.devices;
+    devices.into_iter().try_for_each(|id| out.print(Item::device(id, id == client.device())))
+}
+
+pub(super) async fn revoke_device(options: &Options, out: Output, id: DeviceId) -> Result {
+    let (client, password) = setup::open_with_password(options).await?;
+    let outcome = client.revoke_device(id, &password).await;
+    client.close().await;
+    outcome?;
+    output::complain(
+        "note",
+        "if whoever has that device may know your password, they can log in again; run `qpc account passwd`",
+    );
+    out.print(Item::revoked(id))
+}
+
+pub(super) async fn change_password(options: &Options, out: Output) -> Result {
+    let (client, old) = setup::open_with_password(options).await?;
+    let new = secrets::given_new_password()?.map_or_else(secrets::ask_new_password, Ok)?;
+    let outcome = client.change_password(&old, &new).await;
+    client.close().await;
+    match outcome {
+        Err(error) if error.kind() == qpc_sdk::ErrorKind::Unreachable => {
+            Err(Failure::from(error).note("run the same command again to finish the change"))
+        }
+        outcome => {
+            outcome.map_err(Failure::from).and_then(|()| out.print(Item::password_changed()))
+        }
+    }
+}
+
+/// Of the two passwords, in either order, one opens the home and one is the account's. Afterwards
+/// the account's does both, and is returned.
+async fn adopt(home: &Home, server: &Server, one: Password, other: Password) -> Result<Password> {
+    let (key, old, new) = match home.unlock(&one).await {
+        Err(Error::WrongHomePassword) => (home.unlock(&other).await?, other, one),
+        outcome => (outcome?, one, other),
+    };
+    let client = Client::open(home.clone(), &key, server.clone()).await?;
+    let outcome = client.adopt_password(&old, &new).await;
+    client.close().await;
+    match outcome {
+        // The home may have the account's password already, which the login then shows.
+        Err(Error::WrongCredentials) => Ok(old),
+        outcome => Ok(outcome.map(|()| new)?),
+    }
 }

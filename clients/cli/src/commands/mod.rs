@@ -10,7 +10,7 @@ use futures::TryStreamExt;
 use qpc_sdk::{Client, ErrorKind, Home};
 
 use crate::{
-    args::{Args, Command, Options},
+    args::{AccountCommand, Args, Command, DeviceCommand, Options},
     failure::Result,
     output::{self, Item, Output},
     setup,
@@ -62,6 +62,13 @@ pub(crate) async fn run(Args { command, options }: Args) -> Result {
         Command::History { name } => {
             with_client(options, async |client| history(client, out, &name).await).await
         }
+        Command::Device(DeviceCommand::List) => {
+            with_client(options, async |client| account::list_devices(client, out).await).await
+        }
+        Command::Device(DeviceCommand::Revoke { id }) => {
+            account::revoke_device(options, out, id).await
+        }
+        Command::Account(AccountCommand::Passwd) => account::change_password(options, out).await,
         Command::Repl { name } => {
             with_client(options, async |client| repl::run(client, out, name).await).await
         }

@@ -1,32 +1,22 @@
-//! Signing up and logging in: OPAQUE, the wrapped account key, and a new device's record.
+//! Signing up, and logging in on a new home or an old one.
 //!
 //! A device's keys reach the disk before the server hears of them. So a full disk costs no name,
 //! and when an answer is lost, the same command picks up where it stopped.
 
-use opaque_ke::{
-    ClientLogin, ClientLoginFinishParameters, ClientRegistration,
-    ClientRegistrationFinishParameters, CredentialResponse, RegistrationResponse,
-};
-use qpc_identity::{
-    AccountKey, Address, DeviceKey, Password, Record,
-    opaque::{self, Suite},
-};
-use qpc_keyring::Key;
+use qpc_identity::{AccountKey, Address, DeviceKey, Password, Record};
 use qpc_wire::{ErrorCode, pb};
-use rand::rngs::OsRng;
 
-use super::Client;
+use super::{
+    Client, RECORD_TRIES,
+    opaque::{Login, Registration, log_in},
+};
 use crate::{
     Durability, Error, Home, HomeKey, Result, Server,
     device::Profile,
-    home::blocking,
     link::Link,
     mls::Identity,
     store::{Cipher, Txn},
 };
-
-/// How often a login starts over because another device was added at the same moment.
-const LOGIN_TRIES: usize = 10;
 
 impl Client {
     /// Creates the account `name`, with this home as its first device.
@@ -68,7 +58,9 @@ impl Client {
         let enrolled = home.has_account().await?;
         let enrolment = Enrolment::start(home, server, name, password).await?;
         let key = match &enrolment.earlier {
-            Some((key, _)) if enrolled => enrolment.prove_password().await.map(|_| key.clone())?,
+            Some((key, _)) if enrolled => {
+                log_in(&enrolment.link, &enrolment.address, password).await.map(|_| key.clone())?
+            }
             None if enrolled => {
                 return Err(enrolment
                     .home
@@ -91,13 +83,6 @@ struct Enrolment {
     password: Password,
     /// The device that the home holds for this name and password, if any.
     earlier: Option<(HomeKey, Identity)>,
-}
-
-/// What knowing the password gets from the server.
-struct Login {
-    account_key: AccountKey,
-    record: Record,
-    grant: bytes::Bytes,
 }
 
 impl Enrolment {
@@ -129,10 +114,8 @@ impl Enrolment {
     }
 
     async fn register(&self, sign_up_token: &str) -> Result<HomeKey> {
-        let started = ClientRegistration::<Suite>::start(&mut OsRng, self.password.expose())
-            .map_err(Error::protocol)?;
+        let (registration, opaque) = Registration::start(&self.address, &self.password)?;
         let sign_up_token = sign_up_token.to_owned();
-        let opaque = started.message.serialize().to_vec().into();
         let request = pb::StartRegistrationRequest {
             address: self.address.to_string(),
             sign_up_token: sign_up_token.clone(),
@@ -140,32 +123,17 @@ impl Enrolment {
         };
         let answer = self.link.call(None, &request).await?;
 
-        let (address, password) = (self.address.clone(), self.password.clone());
-        let response =
-            RegistrationResponse::deserialize(&answer.opaque).map_err(Error::protocol)?;
-        let finished = blocking(move || {
-            let stretching = opaque::key_stretching();
-            let parameters = ClientRegistrationFinishParameters::new(
-                opaque::identifiers(&address),
-                Some(&stretching),
-            );
-            started.state.finish(&mut OsRng, password.expose(), response, parameters)
-        });
-        let finished = finished.await.map_err(Error::protocol)?;
-
-        let (account_key, me) = (
-            AccountKey::generate(),
-            Identity { address: self.address.clone(), key: DeviceKey::generate() },
-        );
+        let account_key = AccountKey::generate();
+        let (opaque, wrapped_account_key) =
+            registration.finish(&answer.opaque, &account_key).await?;
+        let me = Identity { address: self.address.clone(), key: DeviceKey::generate() };
         let record = Record::first(self.address.clone(), &account_key, me.key.public());
         let key = self.save(&account_key, me, &record).await?;
         let request = pb::FinishRegistrationRequest {
             sign_up_token,
-            opaque: finished.message.serialize().to_vec().into(),
+            opaque,
             opaque_version: answer.opaque_version,
-            wrapped_account_key: wrapping_key(&finished.export_key)
-                .seal(self.address.as_str().as_bytes(), account_key.expose())
-                .into(),
+            wrapped_account_key,
             record: record.as_bytes().clone(),
         };
         self.link.call(None, &request).await?;
@@ -179,7 +147,8 @@ impl Enrolment {
         };
         let mut tries = 1;
         loop {
-            let Login { account_key, record, grant } = self.prove_password().await?;
+            let Login { account_key, record, grant } =
+                log_in(&self.link, &self.address, &self.password).await?;
             let key = self.save(&account_key, me.clone(), &record).await?;
             if record.devices().contains(&me.key.public()) {
                 return Ok(key);
@@ -190,58 +159,12 @@ impl Enrolment {
                 .call(None, &pb::AddDeviceRequest { grant, record: next.as_bytes().clone() })
                 .await
             {
-                Err(error) if error.code() == Some(ErrorCode::Stale) && tries < LOGIN_TRIES => {
+                Err(error) if error.code() == Some(ErrorCode::Stale) && tries < RECORD_TRIES => {
                     tries += 1
                 }
                 outcome => return outcome.map(|_| key),
             }
         }
-    }
-
-    async fn prove_password(&self) -> Result<Login> {
-        let started = ClientLogin::<Suite>::start(&mut OsRng, self.password.expose())
-            .map_err(Error::protocol)?;
-        let request = pb::StartLoginRequest {
-            address: self.address.to_string(),
-            opaque: started.message.serialize().to_vec().into(),
-        };
-        let answer = self.link.call(None, &request).await?;
-
-        let (address, password) = (self.address.clone(), self.password.clone());
-        let response = CredentialResponse::deserialize(&answer.opaque).map_err(Error::protocol)?;
-        let finished = blocking(move || {
-            let stretching = opaque::key_stretching();
-            let parameters = ClientLoginFinishParameters::new(
-                Some(opaque::CONTEXT),
-                opaque::identifiers(&address),
-                Some(&stretching),
-            );
-            started.state.finish(&mut OsRng, password.expose(), response, parameters).ok()
-        })
-        .await;
-
-        // A wrong password shows only here. Saying so lets the server count it at once.
-        let opaque = finished
-            .as_ref()
-            .map(|finished| finished.message.serialize().to_vec())
-            .unwrap_or_default()
-            .into();
-        let outcome =
-            self.link.call(None, &pb::FinishLoginRequest { login: answer.login, opaque }).await;
-        let (finished, granted) = (finished.ok_or(Error::WrongCredentials)?, outcome?);
-
-        let forged = || {
-            Error::Proof("the server returned an account key or record that is not this account's; do not trust it".into())
-        };
-        let seed = wrapping_key(&finished.export_key)
-            .open(self.address.as_str().as_bytes(), &granted.wrapped_account_key)
-            .map_err(|_| forged())?;
-        let account_key = AccountKey::from_bytes(&seed).ok_or_else(forged)?;
-        let is_ours = |record: &Record| {
-            *record.address() == self.address && record.account_key() == account_key.public()
-        };
-        let record = Record::parse(&granted.record).ok().filter(is_ours).ok_or_else(forged)?;
-        Ok(Login { account_key, record, grant: granted.grant })
     }
 
     async fn save(
@@ -266,8 +189,4 @@ impl Enrolment {
         client.sync_within(None, !is_new).await?;
         Ok(client)
     }
-}
-
-fn wrapping_key(export_key: &[u8]) -> Key {
-    Key::derive(export_key, "qpc account key wrap v1")
 }

@@ -1,9 +1,11 @@
 //! The client: it asks `device` what to do, and does it over `link`.
 
+mod account;
 mod enrol;
 mod flush;
 mod inbox;
 mod listen;
+mod opaque;
 mod sync;
 mod unread;
 
@@ -28,6 +30,9 @@ use crate::{
 
 /// How often a lookup is made again because another one moved the checkpoint under it.
 const LOOKUP_TRIES: usize = 20;
+
+/// How often a change to the account starts over because another device made one at the same moment.
+const RECORD_TRIES: usize = 10;
 
 /// One device. Clones share a connection. Several processes may use one home at once.
 #[derive(Clone)]

@@ -1,6 +1,6 @@
 //! Where this device stands in each channel, and its own commits on their way to the log.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use prost::Message;
 use qpc_identity::{Address, Record};
@@ -34,6 +34,11 @@ pub(super) const SEEN: Table<ChannelId, Digest, Option<u64>> = Table::new("seen"
 /// The encoded `CommitRequest`, which is too large to keep in the channel's row.
 const PENDING_REQUESTS: Table<(), ChannelId, ByteBuf> = Table::new("pending commit");
 
+/// A device replaces its keys in a group this often, which shuts out whoever has copied them. The
+/// count also keeps its ratchet within what a reader who missed every message can still follow.
+const REFRESH_AGE: Duration = Duration::from_secs(7 * 86_400);
+const REFRESH_MESSAGES: u64 = 500;
+
 pub(super) type Digest = [u8; 32];
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +56,8 @@ pub(super) struct Channel {
     pub(super) repair: Repair,
     /// The sequence number of this device's next message.
     pub(super) sequence: u64,
+    /// The time and the sequence number at which this device's keys were last new.
+    refreshed: (Timestamp, u64),
     /// Whether this device has read the channel from its first epoch on, with no gap.
     pub(super) unbroken: bool,
     /// The newest record version that commits have shown for each account.
@@ -106,6 +113,7 @@ impl Channel {
             pending: None,
             repair: Repair::No,
             sequence: 0,
+            refreshed: Default::default(),
             unbroken: false,
             record_versions: BTreeMap::new(),
             passed_over: BTreeMap::new(),
@@ -119,14 +127,31 @@ impl Channel {
         }
     }
 
-    fn standing(self) -> Standing {
+    pub(super) fn note_fresh_keys(&mut self, now: Timestamp) {
+        self.refreshed = (now, self.sequence);
+    }
+
+    /// When this device must next commit, to repair the channel or to refresh its own keys.
+    pub(super) fn commit_due(&self, now: Timestamp) -> Repair {
+        let (at, sequence) = self.refreshed;
+        // Either way round, so that a clock that was wrong does not put it off for good.
+        if at.plus(REFRESH_AGE) <= now || now.plus(REFRESH_AGE) <= at {
+            Repair::Now
+        } else if self.sequence.saturating_sub(sequence) >= REFRESH_MESSAGES {
+            self.repair.max(Repair::BeforeSending)
+        } else {
+            self.repair
+        }
+    }
+
+    fn standing(self, now: Timestamp) -> Standing {
         Standing {
             channel: self.id,
             cursor: self.cursor,
             is_member: self.slot.is_some(),
             needs_commit: self.slot.is_none()
                 || self.pending.is_some()
-                || self.repair == Repair::Now,
+                || self.commit_due(now) == Repair::Now,
             is_new: self.is_new(),
             conversation: self.conversation,
         }
@@ -139,11 +164,16 @@ impl Channel {
 
 impl<'a> Device<'a> {
     pub(crate) fn standings(&self) -> Result<Vec<Standing>> {
-        Ok(CHANNELS.all(self.txn).values()?.into_iter().map(Channel::standing).collect())
+        Ok(CHANNELS
+            .all(self.txn)
+            .values()?
+            .into_iter()
+            .map(|channel| channel.standing(self.now))
+            .collect())
     }
 
     pub(crate) fn standing(&self, channel: ChannelId) -> Result<Option<Standing>> {
-        Ok(self.channel(channel)?.map(Channel::standing))
+        Ok(self.channel(channel)?.map(|channel| channel.standing(self.now)))
     }
 
     /// The server stored the commit of `request` at `position`.
@@ -196,6 +226,21 @@ impl<'a> Device<'a> {
             channel.repair = Repair::Now;
             Ok(())
         })
+    }
+
+    /// This account has revoked a device, which can write to any group that has yet to hear of it.
+    pub(super) fn spread_revocation(&self, record: &Record) -> Result<()> {
+        for mut channel in CHANNELS.all(self.txn).values()? {
+            if channel
+                .record_versions
+                .get(record.address())
+                .is_none_or(|&seen| seen < record.version())
+            {
+                channel.repair = Repair::Now;
+                self.save(&channel)?;
+            }
+        }
+        Ok(())
     }
 
     /// The server no longer lets this device read on from its cursor.
@@ -313,6 +358,7 @@ impl<'a> Device<'a> {
     pub(super) fn adopt_pending(&self, channel: &mut Channel, position: u64) -> Result<()> {
         let Some(pending) = channel.pending.take() else { return Ok(()) };
         PENDING_REQUESTS.all(self.txn).delete(&channel.id)?;
+        channel.note_fresh_keys(self.now);
         self.enter_epoch(channel, pending.slot, pending.epoch, position)
     }
 

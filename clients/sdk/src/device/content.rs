@@ -41,7 +41,14 @@ pub(super) fn decode(
     let id = MessageId::parse(&content.id).ok()?;
     let sent_at = Timestamp::from_millis(content.sent_at_ms);
     Some((
-        Message { id, conversation: conversation.clone(), from, text, sent_at },
+        Message {
+            id,
+            conversation: conversation.clone(),
+            from,
+            text,
+            sent_at,
+            from_revoked_device: false,
+        },
         content.sequence,
     ))
 }
@@ -73,6 +80,7 @@ mod tests {
                 from: from.clone(),
                 text: "x".repeat(length),
                 sent_at: Timestamp::now(),
+                from_revoked_device: false,
             };
             let bytes = encode(&message, 7);
             assert_eq!(decode(&bytes, &conversation, from.clone()), Some((message, 7)));

@@ -72,6 +72,9 @@ impl Device<'_> {
         }
         if let Some((known, _)) = self.contact(address)? {
             check_succession(&known, &record)?;
+            if *address == self.me.address && known.revoked() != record.revoked() {
+                self.spread_revocation(&record)?;
+            }
         }
         self.pin(&record, lookup.sent_at)?;
         Ok(Some(record))

@@ -3,13 +3,14 @@
 //! Either comes from the server, so the group is checked against the directory first. From then
 //! on the rules for commits keep every leaf accounted for.
 
+use qpc_identity::Record;
 use qpc_wire::{ChannelId, pb};
 
 use super::{
     Device,
     channel::{CURRENT, Channel},
 };
-use crate::{Conversation, Error, Event, Result, mls::Group, store::Table};
+use crate::{Conversation, Error, Event, Result, Timestamp, mls::Group, store::Table};
 
 const INBOX_CURSOR: Table<(), (), u64> = Table::new("inbox cursor");
 
@@ -58,6 +59,7 @@ impl Device<'_> {
                 "this device was outside the conversation when they were sent",
             )?;
         }
+        channel.note_fresh_keys(self.now);
         self.enter_epoch(&mut channel, group.slot(), group.epoch(), position)?;
         self.save(&channel)?;
         CURRENT.all(self.txn).put(&conversation, &id)?;
@@ -118,15 +120,14 @@ impl Device<'_> {
         }
         let mut unproved = Vec::new();
         for address in state.accounts.keys() {
-            let record = self
-                .contact(address)?
-                .map(|(record, _)| record)
-                .filter(|record| state.accepts(record));
-            match record.filter(|record| {
-                leaves
-                    .iter()
-                    .all(|leaf| leaf.address != *address || record.devices().contains(&leaf.key))
-            }) {
+            // A revoked device's leaf stays until the next message, and what it sent is flagged.
+            let accounts_for_its_leaves = |record: &Record| {
+                let mut keys =
+                    leaves.iter().filter(|leaf| leaf.address == *address).map(|leaf| &leaf.key);
+                keys.all(|key| record.devices().contains(key) || record.revoked().contains(key))
+            };
+            let record = self.fresh_record(address, Timestamp::default())?;
+            match record.filter(|record| state.accepts(record) && accounts_for_its_leaves(record)) {
                 Some(record) => channel.note_records(&[record]),
                 None => unproved.push(address.clone()),
             }

@@ -114,6 +114,7 @@ impl Device<'_> {
                 from: self.me.address.clone(),
                 text,
                 sent_at: self.now,
+                from_revoked_device: false,
             };
             items.put(&outbox.unsent.end, &Item { message, sealed: None })?;
             outbox.unsent.end += 1;

@@ -58,7 +58,7 @@ impl Device<'_> {
                 return Ok(Step::Commit(channel.id, self.pending_request(channel.id)?));
             }
             Some(channel) if channel.slot.is_none() => return Ok(Step::Join(channel.id)),
-            Some(channel) if channel.repair == Repair::Now => {}
+            Some(channel) if channel.commit_due(self.now) == Repair::Now => {}
             _ if !self.has_unsent(conversation)? => return Ok(Step::Done),
             _ => {}
         }
@@ -70,7 +70,9 @@ impl Device<'_> {
         let drift = self.drift(&records, channel.as_ref(), group.as_ref())?;
         let missing = drift.missing.iter().map(Leaf::id).collect();
         match (channel, &mut group) {
-            (Some(mut channel), Some(group)) if drift.is_none() && channel.repair == Repair::No => {
+            (Some(mut channel), Some(group))
+                if drift.is_none() && channel.commit_due(self.now) == Repair::No =>
+            {
                 self.seal_batch(&mut channel, group).map(Step::Append)
             }
             (Some(_), _) => Ok(Step::Change(missing)),
@@ -134,7 +136,7 @@ impl Device<'_> {
             Some(_)
                 if change.add.is_empty()
                     && change.remove.is_empty()
-                    && channel.repair == Repair::No =>
+                    && channel.commit_due(self.now) == Repair::No =>
             {
                 return self.save(&channel);
             }
@@ -198,7 +200,11 @@ impl Device<'_> {
         Ok(Ok(records))
     }
 
-    fn fresh_record(&self, address: &Address, started: Timestamp) -> Result<Option<Record>> {
+    pub(super) fn fresh_record(
+        &self,
+        address: &Address,
+        started: Timestamp,
+    ) -> Result<Option<Record>> {
         // A clock that was set back must not make every proof look too old for ever.
         let fresh = |proved_at| {
             self.is_recent(proved_at, PROOF_LIFETIME)

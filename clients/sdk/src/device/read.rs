@@ -1,5 +1,8 @@
 //! Reads a channel's log, entry by entry.
 
+use std::collections::BTreeMap;
+
+use qpc_identity::{Address, PublicKey};
 use qpc_wire::{ChannelId, DeviceId, pb};
 
 use super::{
@@ -8,8 +11,8 @@ use super::{
     content,
 };
 use crate::{
-    Result,
-    mls::{Group, Incoming, Verdict},
+    Message, Result,
+    mls::{Group, Incoming, Leaf, Verdict},
 };
 
 impl Device<'_> {
@@ -18,7 +21,8 @@ impl Device<'_> {
     pub(crate) fn read(&self, id: ChannelId, entries: &[pb::Entry]) -> Result<Option<u64>> {
         let Some(channel) = self.channel(id)? else { return Ok(None) };
         let start = channel.cursor;
-        let mut reader = Reader { device: self, channel, group: None, in_gap: false };
+        let mut reader =
+            Reader { device: self, channel, group: None, in_gap: false, revoked: BTreeMap::new() };
         for entry in entries {
             if reader.channel.slot.is_some()
                 && Some(entry.position) == reader.channel.cursor.checked_add(1)
@@ -71,6 +75,8 @@ struct Reader<'a> {
     group: Option<Group<'a>>,
     /// Unreadable entries in a row show as one gap.
     in_gap: bool,
+    /// The revoked devices of each sender met so far.
+    revoked: BTreeMap<Address, Vec<PublicKey>>,
 }
 
 impl<'a> Reader<'a> {
@@ -87,12 +93,14 @@ impl<'a> Reader<'a> {
     fn decrypt(&mut self, body: &[u8]) -> Result<()> {
         let reason = match self.group()?.map_or(Incoming::Unreadable, |group| group.decrypt(body)) {
             Incoming::Message { sender, plaintext } => {
-                let device = sender.id();
+                let (device, from_revoked_device) = (sender.id(), self.is_revoked(&sender)?);
                 match content::decode(&plaintext, &self.channel.conversation, sender.address) {
                     Some((message, sequence)) => {
                         self.count(device, sequence)?;
                         self.in_gap = false;
-                        return self.device.record(message, true);
+                        return self
+                            .device
+                            .record(Message { from_revoked_device, ..message }, true);
                     }
                     None => "they are of a kind that this release cannot show",
                 }
@@ -122,6 +130,15 @@ impl<'a> Reader<'a> {
             )?;
         }
         Ok(counts.put(&sender, &sequence.saturating_add(1).max(expected.unwrap_or_default()))?)
+    }
+
+    fn is_revoked(&mut self, sender: &Leaf) -> Result<bool> {
+        if !self.revoked.contains_key(&sender.address) {
+            let revoked =
+                self.device.contact(&sender.address)?.map(|(record, _)| record.revoked().to_vec());
+            self.revoked.insert(sender.address.clone(), revoked.unwrap_or_default());
+        }
+        Ok(self.revoked[&sender.address].contains(&sender.key))
     }
 
     fn commit(&mut self, entry: &pb::Entry) -> Result<()> {

@@ -70,6 +70,9 @@ impl Phone {
         let events = std::iter::from_fn(|| self.run(|device| device.take_unread()));
         events
             .map(|event| match event {
+                Event::Message(message) if message.from_revoked_device => {
+                    message.text + " (revoked)"
+                }
                 Event::Message(message) => message.text,
                 Event::Gap { .. } => "(gap)".into(),
                 _ => "(warning)".into(),
@@ -105,6 +108,10 @@ impl Log {
         packages: &[pb::ClaimedKeyPackage],
     ) {
         phone.queue(to, text);
+        self.flush(phone, to, packages);
+    }
+
+    fn flush(&mut self, phone: &mut Phone, to: &Address, packages: &[pb::ClaimedKeyPackage]) {
         loop {
             match phone.step(to) {
                 Step::Done => return,
@@ -398,4 +405,47 @@ fn a_device_put_back_from_a_copy_changes_its_keys_before_it_sends() {
     w.log.send(&mut restored, &w.to_bob, "from the copy", &[]);
     assert_eq!(w.log.commits.len(), 2);
     assert_eq!(w.log.deliver(&mut w.bob), ["after the copy", "from the copy"]);
+}
+
+#[test]
+fn an_invitation_from_a_device_since_revoked_is_read_with_a_flag_and_answered_without_it() {
+    let mut w = strangers();
+    w.log.send(&mut w.bob, &w.to_alice, "from the old phone", &[w.alice.package(false)]);
+    let mut tablet = Phone::new("bob");
+    let replaced = w.bobs_record.next(&w.bobs_key, vec![tablet.me.key.public()]);
+    w.alice.knows(&[&replaced]);
+    w.log.welcome(&mut w.alice, 1, 0).unwrap();
+    assert_eq!(w.log.deliver(&mut w.alice), ["from the old phone (revoked)"]);
+    w.log.send(&mut w.alice, &w.to_bob, "for the tablet", &[tablet.package(false)]);
+    assert!(w.log.deliver(&mut w.bob).is_empty());
+}
+
+#[test]
+fn keys_refresh_by_age_so_that_a_copy_of_a_device_stops_reading() {
+    let mut w = chatting();
+    let mut thief = w.bob.clone();
+    let week = Duration::from_secs(7 * 86_400);
+    w.bob.now = w.bob.now.plus(week - Duration::from_secs(1));
+    assert!(w.bob.run(|device| device.due()).is_empty());
+    w.bob.now = w.bob.now.plus(Duration::from_secs(1));
+    assert_eq!(w.bob.run(|device| device.due()).len(), 1);
+
+    w.bob.knows(&[&w.alices_record, &w.bobs_record]);
+    w.log.flush(&mut w.bob, &w.to_alice, &[]);
+    assert!(w.bob.run(|device| device.due()).is_empty());
+    w.log.deliver(&mut w.alice);
+    w.log.send(&mut w.alice, &w.to_bob, "a week later", &[]);
+    assert_eq!(w.log.deliver(&mut w.bob), ["a week later"]);
+    assert!(w.log.deliver(&mut thief).is_empty());
+}
+
+#[test]
+fn keys_refresh_by_count_before_a_ratchet_outruns_its_readers() {
+    let mut w = chatting();
+    let conversation = Conversation::Direct(w.to_bob.clone());
+    w.alice.run(|device| device.enqueue(&conversation, vec!["x".into(); 600]));
+    w.log.flush(&mut w.alice, &w.to_bob, &[]);
+    let [_, (position, _)] = w.log.commits[..] else { panic!("{} commits", w.log.commits.len()) };
+    assert!((500..600).contains(&position), "{position}");
+    assert_eq!(w.log.deliver(&mut w.bob), ["x"; 600]);
 }

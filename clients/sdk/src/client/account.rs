@@ -1,0 +1,85 @@
+//! Changes to the account: revoking a device, and changing the password.
+
+use qpc_identity::Password;
+use qpc_wire::{DeviceId, ErrorCode, pb};
+
+use super::{
+    Client, RECORD_TRIES,
+    opaque::{Registration, log_in},
+};
+use crate::{Error, Result};
+
+impl Client {
+    /// Takes another device out of the account, and then out of every conversation. `password` is
+    /// the one that opens this home. Revoking a device again succeeds again.
+    ///
+    /// Whoever has that device and knows the account's password can log in anew, so change it too.
+    pub async fn revoke_device(&self, device: DeviceId, password: &Password) -> Result<()> {
+        if device == self.device() {
+            return Err(Error::Input("a device cannot revoke itself; do it from another".into()));
+        }
+        let (_, account_key) = self.0.home.unwrap_keys(password).await?;
+        for _ in 0..RECORD_TRIES {
+            let record = self.prove(self.address().clone(), 0).await?;
+            let is_target =
+                |key: &qpc_identity::PublicKey| key.device_id(record.address()) == device;
+            if record.revoked().iter().any(is_target) {
+                // Seeing the revocation in the directory has made each channel due for a commit.
+                return self.sync().await;
+            } else if !record.devices().iter().any(is_target) {
+                return Err(Error::NoSuchDevice(device));
+            }
+            let kept = record.devices().iter().filter(|key| !is_target(key)).copied().collect();
+            let record = record.next(&account_key, kept).as_bytes().clone();
+            match self.call(&pb::RevokeDeviceRequest { record }).await {
+                // Another change got there first, and the directory shows it within moments.
+                Err(error) if error.code() == Some(ErrorCode::Stale) => {
+                    tokio::time::sleep(std::time::Duration::from_millis(300)).await
+                }
+                outcome => drop(outcome?),
+            }
+        }
+        Err(Error::Unreachable("the directory does not show the revocation yet; try again".into()))
+    }
+
+    /// Changes the account's password, and this home's. Other devices go on working, and their
+    /// homes open with the old password until [`Client::adopt_password`] is called there.
+    ///
+    /// If it is cut short, the same call finishes it.
+    pub async fn change_password(&self, old: &Password, new: &Password) -> Result<()> {
+        self.0.home.unlock(old).await?;
+        let changed = self.change_on_server(old, new).await;
+        // After a lost answer, only a login says whether the server has the new one.
+        match (changed, self.adopt_password(old, new).await) {
+            (Err(error), Err(Error::WrongCredentials)) => Err(error),
+            (_, adopted) => adopted,
+        }
+    }
+
+    /// Makes this home, which opens with `old`, open with the account's password `new` instead.
+    pub async fn adopt_password(&self, old: &Password, new: &Password) -> Result<()> {
+        let (key, account_key) = self.0.home.unwrap_keys(old).await?;
+        self.0.link.session().await?.check_domain(&self.0.me)?;
+        log_in(&self.0.link, self.address(), new).await?;
+        self.0.home.wrap_keys(new, &key, &account_key).await
+    }
+
+    async fn change_on_server(&self, old: &Password, new: &Password) -> Result<()> {
+        // A revoked device learns here that it is one.
+        self.sync().await?;
+        let login = log_in(&self.0.link, self.address(), old).await?;
+        let (registration, opaque) = Registration::start(self.address(), new)?;
+        let answer = self
+            .call(&pb::StartPasswordChangeRequest { grant: login.grant.clone(), opaque })
+            .await?;
+        let (opaque, wrapped_account_key) =
+            registration.finish(&answer.opaque, &login.account_key).await?;
+        let request = pb::FinishPasswordChangeRequest {
+            grant: login.grant,
+            opaque,
+            opaque_version: answer.opaque_version,
+            wrapped_account_key,
+        };
+        self.call(&request).await.map(drop)
+    }
+}

@@ -22,22 +22,24 @@ async fn closed_a_revoked_device_is_out_of_every_chat_at_once_and_gets_nothing_m
     listening.wait_for_json(1).await;
     let own = alice.json(&["whoami"]).await.remove(0)["device"].take();
     let listed =
-        [json!({"device": own, "current": true}), json!({"device": lost, "current": false})];
-    assert_eq!(alice.json(&["device", "list"]).await, listed);
+        [json!({"device": own, "current": false}), json!({"device": lost, "current": true})];
+    assert_eq!(phone.json(&["device", "list"]).await, listed);
 
     alice.run(&["device", "revoke", own.as_str().unwrap()]).await.fails(2, "cannot revoke itself");
     alice.run(&["device", "revoke", &"0".repeat(32)]).await.fails(1, "has no device");
     alice.run(&["device", "revoke", "phone"]).await.fails(2, "qpc device list");
-    for _ in 0..2 {
-        assert!(alice.ok(&["device", "revoke", &lost]).await.stderr.contains("account passwd"));
-    }
-    assert_eq!(alice.json(&["device", "list"]).await, listed[..1]);
+    // Alice has yet to read her invitations to both chats.
+    assert!(alice.ok(&["device", "revoke", &lost]).await.stderr.contains("account passwd"));
     let reading = "SELECT count(*) FROM delivery.readers JOIN delivery.channels USING (log) WHERE device = $1 AND until IS NULL";
     let reading = sqlx::query_scalar::<_, i64>(reading).bind(hex::decode(&lost).unwrap());
     assert_eq!(reading.fetch_one(&stack.sql().await).await.unwrap(), 0);
 
+    alice.ok(&["device", "revoke", &lost]).await;
+    assert_eq!(alice.json(&["device", "list"]).await, [json!({"device": own, "current": true})]);
+    assert_eq!(alice.recv().await.len(), 2);
+
     bob.send("alice", "not for the phone").await;
-    assert_eq!(alice.recv().await, ["to both", "from the phone", "not for the phone"]);
+    assert_eq!(alice.recv().await, ["not for the phone"]);
     assert_eq!(User::texts(&listening.wait().await.fails(3, "device").json()), ["to both"]);
     for command in [
         &["recv"][..],

@@ -59,6 +59,9 @@ pub enum Error {
     /// The messages are safe in the outbox, and go out at the next contact with the server.
     #[error("{cause}; {} in the outbox and will go out later", if ids.len() == 1 { "the message waits" } else { "the messages wait" })]
     Queued { ids: Vec<MessageId>, cause: Box<Error> },
+    /// The server has made a change to the account, and repeating the call does the rest.
+    #[error("{done}: {cause}; try the same again to finish")]
+    Unfinished { done: String, cause: Box<Error> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,7 +89,7 @@ impl Error {
             | Self::KeyChanged(_)
             | Self::Unproved(_)
             | Self::Withheld(_) => ErrorKind::Verification,
-            Self::Queued { cause, .. } => cause.kind(),
+            Self::Queued { cause, .. } | Self::Unfinished { cause, .. } => cause.kind(),
             Self::Refused(refusal) => match refusal.code() {
                 ErrorCode::Unavailable => ErrorKind::Unreachable,
                 ErrorCode::NotAuthenticated

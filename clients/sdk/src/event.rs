@@ -43,8 +43,8 @@ pub struct Message {
     pub text: String,
     /// By the sender's clock.
     pub sent_at: Timestamp,
-    /// Its account had revoked the sending device by the time this one read the message. Nothing
-    /// shows whether it was written before that or after.
+    /// The reading device already knew that the sending one had been revoked. Nothing shows whether
+    /// the message was written before the revocation or after.
     #[serde(default)]
     pub from_revoked_device: bool,
 }

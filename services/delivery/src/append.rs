@@ -111,7 +111,7 @@ impl Appender {
 
 async fn write(
     mut waiting: mpsc::Receiver<Append>,
-    pool: PgPool,
+    mut pool: PgPool,
     followers: Followers,
     metrics: DeliveryMetrics,
 ) {
@@ -159,6 +159,7 @@ async fn write(
                 }
             }
             Err(error) => {
+                pool = database::reserve(&pool, 1);
                 let error = Fault::from(error).into_wire();
                 for append in batch {
                     // The connection may have broken after the transaction ended.

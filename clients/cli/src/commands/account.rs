@@ -89,14 +89,8 @@ pub(super) async fn change_password(options: &Options, out: Output) -> Result {
     let new = secrets::given_new_password()?.map_or_else(secrets::ask_new_password, Ok)?;
     let outcome = client.change_password(&old, &new).await;
     client.close().await;
-    match outcome {
-        Err(error) if error.kind() == qpc_sdk::ErrorKind::Unreachable => {
-            Err(Failure::from(error).note("run the same command again to finish the change"))
-        }
-        outcome => {
-            outcome.map_err(Failure::from).and_then(|()| out.print(Item::password_changed()))
-        }
-    }
+    outcome?;
+    out.print(Item::password_changed())
 }
 
 /// Of the two passwords, in either order, one opens the home and one is the account's. Afterwards

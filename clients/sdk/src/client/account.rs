@@ -24,8 +24,11 @@ impl Client {
             let is_target =
                 |key: &qpc_identity::PublicKey| key.device_id(record.address()) == device;
             if record.revoked().iter().any(is_target) {
-                // Seeing the revocation in the directory has made each channel due for a commit.
-                return self.sync().await;
+                let done = "the device is revoked, but may still be in a conversation".to_owned();
+                return self
+                    .remove_revoked()
+                    .await
+                    .map_err(|cause| Error::Unfinished { done, cause: cause.into() });
             } else if !record.devices().iter().any(is_target) {
                 return Err(Error::NoSuchDevice(device));
             }
@@ -47,13 +50,28 @@ impl Client {
     ///
     /// If it is cut short, the same call finishes it.
     pub async fn change_password(&self, old: &Password, new: &Password) -> Result<()> {
-        self.0.home.unlock(old).await?;
-        let changed = self.change_on_server(old, new).await;
-        // After a lost answer, only a login says whether the server has the new one.
-        match (changed, self.adopt_password(old, new).await) {
-            (Err(error), Err(Error::WrongCredentials)) => Err(error),
-            (_, adopted) => adopted,
+        let (key, account_key) = self.0.home.unwrap_keys(old).await?;
+        // A revoked device learns here that it is one.
+        self.sync().await?;
+        let unfinished =
+            |done: &str, cause: Error| Error::Unfinished { done: done.into(), cause: cause.into() };
+        if let Err(error) = self.change_on_server(old, new).await {
+            // After a lost answer, only a login says whether the server has the new one.
+            match log_in(&self.0.link, self.address(), new).await {
+                Ok(_) => {}
+                Err(Error::WrongCredentials) => return Err(error),
+                Err(cause) => {
+                    return Err(unfinished(
+                        "the server may have the new password, so keep both",
+                        cause,
+                    ));
+                }
+            }
         }
+        let wrapped = self.0.home.wrap_keys(new, &key, &account_key).await;
+        wrapped.map_err(|cause| {
+            unfinished("the server has the new password and this home the old, so keep both", cause)
+        })
     }
 
     /// Makes this home, which opens with `old`, open with the account's password `new` instead.
@@ -64,9 +82,17 @@ impl Client {
         self.0.home.wrap_keys(new, &key, &account_key).await
     }
 
-    async fn change_on_server(&self, old: &Password, new: &Password) -> Result<()> {
-        // A revoked device learns here that it is one.
+    /// A sync passes over a conversation that has been failing, and only warns of one that fails.
+    async fn remove_revoked(&self) -> Result<()> {
         self.sync().await?;
+        let mut outcome = Ok(());
+        for conversation in self.with(|device| device.awaiting_removal()).await? {
+            outcome = outcome.and(self.flush(&conversation, true).await);
+        }
+        outcome
+    }
+
+    async fn change_on_server(&self, old: &Password, new: &Password) -> Result<()> {
         let login = log_in(&self.0.link, self.address(), old).await?;
         let (registration, opaque) = Registration::start(self.address(), new)?;
         let answer = self

@@ -141,7 +141,7 @@ impl Enrolment {
     }
 
     async fn add_device(&self) -> Result<HomeKey> {
-        let me = match &self.earlier {
+        let mut me = match &self.earlier {
             Some((_, me)) => me.clone(),
             None => Identity { address: self.address.clone(), key: DeviceKey::generate() },
         };
@@ -149,6 +149,9 @@ impl Enrolment {
         loop {
             let Login { account_key, record, grant } =
                 log_in(&self.link, &self.address, &self.password).await?;
+            if record.revoked().contains(&me.key.public()) {
+                me.key = DeviceKey::generate();
+            }
             let key = self.save(&account_key, me.clone(), &record).await?;
             if record.devices().contains(&me.key.public()) {
                 return Ok(key);

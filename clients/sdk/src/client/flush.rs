@@ -8,7 +8,7 @@ use tokio::{sync::OwnedMutexGuard, time::sleep};
 use super::{Client, lock};
 use crate::{
     Conversation, Error, Result,
-    device::{Batch, Fate, Step},
+    device::{Batch, Fate, Receipt, Step},
 };
 
 /// How many steps in a row may fail to store a message. Each lost race for a commit takes a few.
@@ -31,7 +31,7 @@ impl Client {
         });
         let (receipt, step) = queue.await?;
         let mut run =
-            Run { client: self, conversation, shows_gaps: true, own: &receipt.ids, refusal: None };
+            Run { client: self, conversation, shows_gaps: true, own: &receipt, refusal: None };
         let (outcome, refusal) = (run.take_steps(Some(step)).await, run.refusal);
 
         let (wanted, ids) = (conversation.clone(), receipt.ids.clone());
@@ -49,7 +49,7 @@ impl Client {
     /// Finishes whatever the conversation has waiting: a commit, a join, messages.
     pub(super) async fn flush(&self, conversation: &Conversation, shows_gaps: bool) -> Result<()> {
         let _turn = self.turn(conversation).await;
-        Run { client: self, conversation, shows_gaps, own: &[], refusal: None }
+        Run { client: self, conversation, shows_gaps, own: &Receipt::default(), refusal: None }
             .take_steps(None)
             .await
     }
@@ -170,7 +170,7 @@ struct Run<'a> {
     conversation: &'a Conversation,
     shows_gaps: bool,
     /// The messages whose sender is waiting for the outcome.
-    own: &'a [MessageId],
+    own: &'a Receipt,
     /// Why messages were last given up.
     refusal: Option<Error>,
 }
@@ -227,7 +227,7 @@ impl Run<'_> {
         if !is_final(&error) {
             return Err(error);
         }
-        let (wanted, refusal, own) = (self.conversation.clone(), error.clone(), self.own.to_vec());
+        let (wanted, refusal, own) = (self.conversation.clone(), error.clone(), self.own.clone());
         let any = self
             .client
             .with_synced(move |device| device.give_up(&wanted, end, &refusal, &own))

@@ -167,16 +167,17 @@ impl Client {
             // Different replicas' pushes can overtake each other.
             entries.sort_by_key(|entry| entry.position);
             let last = entries.last().map_or(0, |entry| entry.position);
-            let has_commit = entries.iter().any(|entry| entry.kind() == pb::EntryKind::Commit);
-            let cursor = self.with(move |device| device.read(channel, &entries)).await?;
+
+            let read = self.with(move |device| {
+                Ok((device.read(channel, &entries)?, device.standing(channel)?))
+            });
+            let (cursor, mut standing) = read.await?;
             self.note_cursor(Log::Channel(channel), cursor);
-            if has_more || has_commit || cursor.is_none_or(|cursor| cursor < last) {
+            if has_more || cursor.is_none_or(|cursor| cursor < last) {
                 self.read_channel(channel).await?;
-                needs_sync |= self
-                    .with(move |device| device.standing(channel))
-                    .await?
-                    .is_some_and(|standing| standing.needs_commit);
+                standing = self.with(move |device| device.standing(channel)).await?;
             }
+            needs_sync |= standing.is_some_and(|standing| standing.needs_commit);
         }
         Ok(needs_sync)
     }

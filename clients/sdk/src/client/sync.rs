@@ -45,9 +45,11 @@ impl Client {
     ) -> Result<()> {
         let session = self.0.link.session().await?;
         self.catch_up(only).await?;
-        let limit = session.limits.message_bytes;
+        let (limit, for_sending) = (session.limits.message_bytes, only.is_some());
         for conversation in self
-            .with(move |device| device.set_message_limit(limit).and_then(|()| device.due()))
+            .with(move |device| {
+                device.set_message_limit(limit).and_then(|()| device.due(for_sending))
+            })
             .await?
         {
             match self.flush(&conversation, shows_gaps).await {
@@ -68,7 +70,7 @@ impl Client {
     }
 
     /// Reads the logs that have moved, and notes the channels that this device has yet to join.
-    /// With `only`, it reads just that conversation and those that have work waiting.
+    /// With `only`, it reads just that conversation and those that have messages waiting.
     pub(super) async fn catch_up(&self, only: Option<&Conversation>) -> Result<()> {
         let known = self.with(|device| device.standings()).await?;
         let statuses = self.call(&pb::ListLogsRequest {}).await?.logs.into_iter();
@@ -93,7 +95,8 @@ impl Client {
             }
         }
 
-        let (standings, due) = self.with(|device| Ok((device.standings()?, device.due()?))).await?;
+        let (standings, due) =
+            self.with(|device| Ok((device.standings()?, device.due(true)?))).await?;
         let standings: BTreeMap<_, _> =
             standings.into_iter().map(|standing| (standing.channel, standing)).collect();
         let mut behind = VecDeque::new();

@@ -54,6 +54,8 @@ pub(super) struct Channel {
     pub(super) slot: Option<Slot>,
     pub(super) pending: Option<Pending>,
     pub(super) repair: Repair,
+    /// Whether the group holds a device that this one knows to be revoked.
+    pub(super) holds_revoked: bool,
     /// The sequence number of this device's next message.
     pub(super) sequence: u64,
     /// The time and the sequence number at which this device's keys were last new.
@@ -112,6 +114,7 @@ impl Channel {
             slot: None,
             pending: None,
             repair: Repair::No,
+            holds_revoked: false,
             sequence: 0,
             refreshed: Default::default(),
             unbroken: false,
@@ -131,13 +134,21 @@ impl Channel {
         self.refreshed = (now, self.sequence);
     }
 
-    /// When this device must next commit, to repair the channel or to refresh its own keys.
-    pub(super) fn commit_due(&self, now: Timestamp) -> Repair {
+    /// Keys are refreshed only as messages pass. A commit in a silent channel could expire unread,
+    /// and would then cost an absent member the messages that came after it.
+    pub(super) fn has_old_keys(&self, now: Timestamp) -> bool {
         let (at, sequence) = self.refreshed;
         // Either way round, so that a clock that was wrong does not put it off for good.
-        if at.plus(REFRESH_AGE) <= now || now.plus(REFRESH_AGE) <= at {
+        at.plus(REFRESH_AGE) <= now
+            || now.plus(REFRESH_AGE) <= at
+            || self.sequence.saturating_sub(sequence) >= REFRESH_MESSAGES
+    }
+
+    /// When this device must next commit.
+    pub(super) fn commit_due(&self, now: Timestamp) -> Repair {
+        if self.holds_revoked {
             Repair::Now
-        } else if self.sequence.saturating_sub(sequence) >= REFRESH_MESSAGES {
+        } else if self.has_old_keys(now) {
             self.repair.max(Repair::BeforeSending)
         } else {
             self.repair
@@ -226,21 +237,6 @@ impl<'a> Device<'a> {
             channel.repair = Repair::Now;
             Ok(())
         })
-    }
-
-    /// This account has revoked a device, which can write to any group that has yet to hear of it.
-    pub(super) fn spread_revocation(&self, record: &Record) -> Result<()> {
-        for mut channel in CHANNELS.all(self.txn).values()? {
-            if channel
-                .record_versions
-                .get(record.address())
-                .is_none_or(|&seen| seen < record.version())
-            {
-                channel.repair = Repair::Now;
-                self.save(&channel)?;
-            }
-        }
-        Ok(())
     }
 
     /// The server no longer lets this device read on from its cursor.
@@ -378,6 +374,7 @@ impl<'a> Device<'a> {
         SEEN.of(self.txn, &channel.id).clear()?;
         (channel.cursor, channel.last_commit, channel.epoch, channel.repair) =
             (position, position, epoch, Repair::No);
+        channel.holds_revoked = self.holds_revoked(channel)?;
         self.settle_outbox(channel, position)
     }
 

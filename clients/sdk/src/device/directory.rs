@@ -72,9 +72,6 @@ impl Device<'_> {
         }
         if let Some((known, _)) = self.contact(address)? {
             check_succession(&known, &record)?;
-            if *address == self.me.address && known.revoked() != record.revoked() {
-                self.spread_revocation(&record)?;
-            }
         }
         self.pin(&record, lookup.sent_at)?;
         Ok(Some(record))
@@ -89,10 +86,13 @@ impl Device<'_> {
     }
 
     pub(super) fn pin(&self, record: &Record, proved_at: Timestamp) -> Result<()> {
-        Ok(CONTACTS.all(self.txn).put(
-            record.address(),
-            &Contact { record: ByteBuf::from(&record.as_bytes()[..]), proved_at },
-        )?)
+        let known = self.contact(record.address())?;
+        let contact = Contact { record: ByteBuf::from(&record.as_bytes()[..]), proved_at };
+        CONTACTS.all(self.txn).put(record.address(), &contact)?;
+        if known.is_some_and(|(known, _)| known.revoked() != record.revoked()) {
+            self.note_revocation(record.address())?;
+        }
+        Ok(())
     }
 }
 

@@ -14,12 +14,13 @@ mod outbox;
 mod plan;
 mod profile;
 mod read;
+mod revocation;
 #[cfg(test)]
 mod tests;
 mod trouble;
 
 pub(crate) use history::Page;
-pub(crate) use outbox::{Batch, Fate};
+pub(crate) use outbox::{Batch, Fate, Receipt};
 pub(crate) use plan::Step;
 pub(crate) use profile::Profile;
 

@@ -62,7 +62,7 @@ pub(crate) struct Batch {
 }
 
 /// Messages that were queued together.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Receipt {
     pub(crate) ids: Vec<MessageId>,
     first_number: u64,
@@ -186,13 +186,13 @@ impl Device<'_> {
 
     /// Takes out the unsent messages numbered below `end`, which `refusal` dooms, and says whether
     /// there were any. The user hears of each through an event, unless it is among `reported`,
-    /// whose sender gets the error itself.
+    /// whose sender gets the error itself, and is promised that none of them goes out after it.
     pub(crate) fn give_up(
         &self,
         conversation: &Conversation,
         end: u64,
         refusal: &Error,
-        reported: &[MessageId],
+        reported: &Receipt,
     ) -> Result<bool> {
         let Some(mut outbox) = OUTBOXES
             .all(self.txn)
@@ -201,6 +201,8 @@ impl Device<'_> {
         else {
             return Ok(false);
         };
+        let rest = reported.first_number + reported.ids.len() as u64;
+        let end = if end > reported.first_number { end.max(rest) } else { end };
         let (items, end) = (ITEMS.of(self.txn, conversation), end.min(outbox.unsent.end));
         for number in outbox.unsent.start..end {
             let Some(item) = items.get(&number)? else { continue };
@@ -213,7 +215,7 @@ impl Device<'_> {
                     Ok(())
                 })?;
             }
-            if !reported.contains(&item.message.id) {
+            if !reported.ids.contains(&item.message.id) {
                 self.notify(Event::Undelivered {
                     message: item.message,
                     reason: refusal.to_string(),

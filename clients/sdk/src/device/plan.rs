@@ -155,12 +155,13 @@ impl Device<'_> {
         Ok(self.fresh_record(address, started)?.is_some())
     }
 
-    /// The conversations in which a sync has something to do.
-    pub(crate) fn due(&self) -> Result<BTreeSet<Conversation>> {
+    /// The conversations in which a sync has something to do. One that only prepares for sending
+    /// leaves out those with no message waiting.
+    pub(crate) fn due(&self, for_sending: bool) -> Result<BTreeSet<Conversation>> {
         let commits = self
             .standings()?
             .into_iter()
-            .filter(|standing| standing.needs_commit)
+            .filter(|standing| standing.needs_commit && !for_sending)
             .map(|standing| standing.conversation);
         let mut due = BTreeSet::new();
         for conversation in

@@ -21,8 +21,14 @@ impl Device<'_> {
     pub(crate) fn read(&self, id: ChannelId, entries: &[pb::Entry]) -> Result<Option<u64>> {
         let Some(channel) = self.channel(id)? else { return Ok(None) };
         let start = channel.cursor;
-        let mut reader =
-            Reader { device: self, channel, group: None, in_gap: false, revoked: BTreeMap::new() };
+        let mut reader = Reader {
+            device: self,
+            channel,
+            group: None,
+            in_gap: false,
+            read_any: false,
+            revoked: BTreeMap::new(),
+        };
         for entry in entries {
             if reader.channel.slot.is_some()
                 && Some(entry.position) == reader.channel.cursor.checked_add(1)
@@ -34,6 +40,10 @@ impl Device<'_> {
                     reader.message(&entry.body)?
                 }
             }
+        }
+        // A device that only reads must refresh its keys too.
+        if reader.read_any && reader.channel.has_old_keys(self.now) {
+            reader.channel.repair = Repair::Now;
         }
         if reader.channel.cursor != start {
             self.save(&reader.channel)?;
@@ -75,6 +85,7 @@ struct Reader<'a> {
     group: Option<Group<'a>>,
     /// Unreadable entries in a row show as one gap.
     in_gap: bool,
+    read_any: bool,
     /// The revoked devices of each sender met so far.
     revoked: BTreeMap<Address, Vec<PublicKey>>,
 }
@@ -98,6 +109,7 @@ impl<'a> Reader<'a> {
                     Some((message, sequence)) => {
                         self.count(device, sequence)?;
                         self.in_gap = false;
+                        self.read_any = true;
                         return self
                             .device
                             .record(Message { from_revoked_device, ..message }, true);

@@ -323,7 +323,12 @@ fn a_message_that_is_given_up_leaves_no_gap_and_its_sender_can_tell() {
     // Two processes meet the same refusal.
     let gave_up = [(); 2].map(|()| {
         w.alice.run(|device| {
-            device.give_up(&conversation, batch.numbers.end, &Error::Input("no".into()), &[])
+            device.give_up(
+                &conversation,
+                batch.numbers.end,
+                &Error::Input("no".into()),
+                &Receipt::default(),
+            )
         })
     });
     assert_eq!(gave_up, [true, false]);
@@ -344,9 +349,9 @@ fn a_conversation_that_keeps_failing_is_tried_less_and_less_and_warned_of_once()
     for pause in [5, 10, 20] {
         w.alice.run(|device| device.set_back(&conversation, "no way in"));
         w.alice.now = w.alice.now.plus(Duration::from_secs(pause - 1));
-        assert!(w.alice.run(|device| device.due()).is_empty());
+        assert!(w.alice.run(|device| device.due(false)).is_empty());
         w.alice.now = w.alice.now.plus(Duration::from_secs(1));
-        assert!(w.alice.run(|device| device.due()).contains(&conversation));
+        assert!(w.alice.run(|device| device.due(false)).contains(&conversation));
     }
     assert_eq!(w.alice.unread(), ["(warning)"]);
 }
@@ -421,22 +426,46 @@ fn an_invitation_from_a_device_since_revoked_is_read_with_a_flag_and_answered_wi
 }
 
 #[test]
-fn keys_refresh_by_age_so_that_a_copy_of_a_device_stops_reading() {
+fn keys_refresh_by_age_as_messages_pass_so_that_a_copy_of_a_device_stops_reading() {
     let mut w = chatting();
     let mut thief = w.bob.clone();
     let week = Duration::from_secs(7 * 86_400);
-    w.bob.now = w.bob.now.plus(week - Duration::from_secs(1));
-    assert!(w.bob.run(|device| device.due()).is_empty());
-    w.bob.now = w.bob.now.plus(Duration::from_secs(1));
-    assert_eq!(w.bob.run(|device| device.due()).len(), 1);
+    for (wait, is_due) in [(week - Duration::from_secs(1), false), (Duration::from_secs(1), true)] {
+        w.bob.now = w.bob.now.plus(wait);
+        assert!(w.bob.run(|device| device.due(false)).is_empty(), "a silent channel is left alone");
+        w.log.send(&mut w.alice, &w.to_bob, "under the old keys", &[]);
+        w.log.deliver(&mut w.bob);
+        assert_eq!(w.bob.run(|device| device.due(false)).len(), usize::from(is_due));
+    }
+    assert_eq!(w.log.deliver(&mut thief).len(), 2);
 
     w.bob.knows(&[&w.alices_record, &w.bobs_record]);
     w.log.flush(&mut w.bob, &w.to_alice, &[]);
-    assert!(w.bob.run(|device| device.due()).is_empty());
     w.log.deliver(&mut w.alice);
-    w.log.send(&mut w.alice, &w.to_bob, "a week later", &[]);
-    assert_eq!(w.log.deliver(&mut w.bob), ["a week later"]);
+    w.log.send(&mut w.alice, &w.to_bob, "under the new", &[]);
+    assert_eq!(w.log.deliver(&mut w.bob), ["under the new"]);
     assert!(w.log.deliver(&mut thief).is_empty());
+
+    // A sender refreshes first.
+    w.alice.now = w.bob.now;
+    w.alice.knows(&[&w.alices_record, &w.bobs_record]);
+    w.log.send(&mut w.alice, &w.to_bob, "a week later", &[]);
+    assert_eq!(w.log.commits.len(), 3);
+}
+
+#[test]
+fn a_known_revocation_stays_due_through_other_peoples_commits() {
+    let mut w = chatting();
+    let mut tablet = Phone::new("bob");
+    w.alice.knows(&[&w.bobs_record.next(&w.bobs_key, vec![tablet.me.key.public()])]);
+    w.bob.run(|device| device.repair_soon(w.log.id()));
+    w.log.flush(&mut w.bob, &w.to_alice, &[]);
+    // Its commit shows the record that the group knows, and so is valid.
+    assert!(w.log.deliver(&mut w.alice).is_empty());
+    assert_eq!(w.alice.run(|device| device.due(false)).len(), 1);
+    w.log.flush(&mut w.alice, &w.to_bob, &[tablet.package(false)]);
+    assert!(w.alice.run(|device| device.awaiting_removal()).is_empty());
+    assert_eq!(w.log.commits.len(), 3);
 }
 
 #[test]
@@ -448,4 +477,59 @@ fn keys_refresh_by_count_before_a_ratchet_outruns_its_readers() {
     let [_, (position, _)] = w.log.commits[..] else { panic!("{} commits", w.log.commits.len()) };
     assert!((500..600).contains(&position), "{position}");
     assert_eq!(w.log.deliver(&mut w.bob), ["x"; 600]);
+}
+
+/// The fixture is Bob's home as `qpc` left it, and the next entry of his chat with Alice. It must
+/// never be written anew: it stands for the homes that people have.
+#[tokio::test]
+async fn a_home_of_format_1_opens_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(
+        folder.path().join("state.db"),
+        include_bytes!("../../fixtures/format-1/state.db"),
+    )
+    .unwrap();
+    let home = crate::Home::at(&folder).unwrap();
+    assert!(home.server().await.unwrap().is_some());
+    let key = home.unlock(&crate::Password::new("format 1").unwrap()).await.unwrap();
+
+    let check = |txn: &Txn<'_>| {
+        let device = Device { txn, me: &Profile::identity(txn)?, now: Timestamp::default() };
+        let [standing] = &device.standings()?[..] else { panic!("one channel") };
+        let Conversation::Direct(alice) = &standing.conversation;
+        let now =
+            device.contact(alice)?.unwrap().1.max(device.contact(&device.me.address)?.unwrap().1);
+        let device = Device { now, ..device };
+        let body = include_bytes!("../../fixtures/format-1/entry-5.bin")[..].into();
+        device.read(
+            standing.channel,
+            &[pb::Entry { position: 5, kind: pb::EntryKind::Message.into(), body }],
+        )?;
+        let texts = |page: Page| {
+            page.events.into_iter().map(|event| match event {
+                Event::Message(message) => message.text,
+                other => panic!("{other:?}"),
+            })
+        };
+        assert!(texts(device.history(&standing.conversation, 0)?).eq([
+            "read",
+            "sent",
+            "unread",
+            "still on the server"
+        ]));
+        assert!(texts(device.unread()?).eq(["unread", "still on the server"]));
+
+        assert!(device.start_lookup(alice.clone())?.request().known_size > 0);
+        assert!(device.restock(&pb::KeyPackageStock::default(), false)?.is_some());
+        let step = device.next_step(&standing.conversation, Timestamp::default())?;
+        assert!(matches!(step, Step::Append(batch) if batch.request.messages.len() == 1));
+        Ok(())
+    };
+    Txn::run(
+        &mut crate::SqliteStorage::open(folder.path()).unwrap(),
+        &Cipher::new(&key.0),
+        Durability::Ordered,
+        check,
+    )
+    .unwrap();
 }

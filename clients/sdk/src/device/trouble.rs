@@ -35,6 +35,7 @@ impl Device<'_> {
 
     /// The server has stored something of ours there.
     pub(super) fn recovered(&self, conversation: &Conversation) -> Result<()> {
+        LAST_WARNING.all(self.txn).delete(conversation)?;
         Ok(SETBACKS.all(self.txn).delete(conversation)?)
     }
 

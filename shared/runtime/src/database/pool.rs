@@ -24,6 +24,9 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
 type StaleBefore = Arc<Mutex<Option<Instant>>>;
 
 /// Connections of their own, beside `pool`, for work that must not wait behind its other users.
+///
+/// Reserve anew after an error. sqlx pings a connection as it comes back, with no deadline, so one
+/// that goes silent just then keeps its place.
 pub fn reserve(pool: &PgPool, connections: u32) -> PgPool {
     pool.options()
         .clone()
@@ -90,7 +93,7 @@ impl Context {
         let probe = Probe {
             context: self.clone(),
             watched: pool.clone(),
-            own: reserve(&pool, 1),
+            own: Arc::new(Mutex::new(reserve(&pool, 1))),
             stale_before,
         };
         self.every("database probe", PROBE_PERIOD, move || probe.clone().run());
@@ -124,7 +127,7 @@ struct Probe {
     context: Context,
     watched: PgPool,
     /// A pool that is merely busy must not pass for a database that is down.
-    own: PgPool,
+    own: Arc<Mutex<PgPool>>,
     stale_before: StaleBefore,
 }
 
@@ -139,16 +142,20 @@ impl Probe {
         {
             metrics.connections.with_label_values(&[service, state]).set(count);
         }
-        let outcome = in_time(2 * ACQUIRE_TIMEOUT, self.check_writable()).await;
+        let own = self.own.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let outcome = in_time(2 * ACQUIRE_TIMEOUT, self.check_writable(&own)).await;
+        if outcome.is_err() {
+            *self.own.lock().unwrap_or_else(PoisonError::into_inner) = reserve(pool, 1);
+        }
         metrics.up.with_label_values(&[service]).set(outcome.is_ok().into());
         context.shared.health.set_database_down(context.service, outcome.is_err());
         outcome
     }
 
     /// After a failover, old connections lead to a standby, and only new ones find the primary.
-    async fn check_writable(&self) -> Result<(), Fault> {
+    async fn check_writable(&self, own: &PgPool) -> Result<(), Fault> {
         let read_only: String =
-            sqlx::query_scalar("SHOW transaction_read_only").fetch_one(&self.own).await?;
+            sqlx::query_scalar("SHOW transaction_read_only").fetch_one(own).await?;
         if read_only == "off" {
             return Ok(());
         }

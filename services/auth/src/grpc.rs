@@ -1,16 +1,11 @@
 //! The gRPC handlers.
 
 use qpc_rpc::{AuthService, caller, caller_device};
+use qpc_runtime::grpc::{Answer, answer};
 use qpc_wire::pb;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
 use crate::{Auth, device, key_package, login, password, sign_up, token};
-
-type Answer<T> = Result<Response<T>, Status>;
-
-async fn answer<T>(work: impl Future<Output = Result<T, qpc_runtime::Fault>>) -> Answer<T> {
-    Ok(Response::new(work.await?))
-}
 
 #[tonic::async_trait]
 impl AuthService for Auth {

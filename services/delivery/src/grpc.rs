@@ -1,10 +1,14 @@
 //! The gRPC handlers.
 
 use qpc_rpc::{DeliveryService, caller_device};
-use qpc_runtime::{Context, Fault, database::in_time};
+use qpc_runtime::{
+    Context,
+    database::in_time,
+    grpc::{Answer, answer},
+};
 use qpc_wire::{ChannelId, Log, pb};
 use sqlx::PgPool;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Streaming};
 use tracing::Instrument;
 
 use crate::{
@@ -23,12 +27,6 @@ pub(crate) struct Handlers {
     pub(crate) committer: Committer,
     pub(crate) followers: Followers,
     pub(crate) metrics: DeliveryMetrics,
-}
-
-type Answer<T> = Result<Response<T>, Status>;
-
-async fn answer<T>(work: impl Future<Output = Result<T, Fault>>) -> Answer<T> {
-    Ok(Response::new(work.await?))
 }
 
 #[tonic::async_trait]

@@ -1,8 +1,9 @@
 //! The gRPC handlers.
 
 use qpc_rpc::KeyTransparencyService;
+use qpc_runtime::grpc::Answer;
 use qpc_wire::pb;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
 use crate::{lookup::Reader, publish::Publisher};
 
@@ -10,8 +11,6 @@ pub(crate) struct Handlers {
     pub(crate) reader: Reader,
     pub(crate) publisher: Publisher,
 }
-
-type Answer<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl KeyTransparencyService for Handlers {

@@ -14,3 +14,10 @@ pub const MESSAGE_BYTES: usize = qpc_wire::limits::FRAME_BYTES;
 
 const WINDOW_BYTES: u32 = 4 << 20;
 const KEEP_ALIVE: std::time::Duration = std::time::Duration::from_secs(3);
+
+pub type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
+
+/// Lets a handler use `?` on every error that becomes a [`Fault`](crate::Fault).
+pub async fn answer<T>(work: impl Future<Output = Result<T, crate::Fault>>) -> Answer<T> {
+    Ok(tonic::Response::new(work.await?))
+}

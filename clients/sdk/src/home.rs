@@ -144,10 +144,22 @@ impl Home {
 
     /// Waits for the lock that lets one process at a time enrol the device or show its events.
     pub(crate) async fn lock(&self) -> Result<Box<dyn Send + Sync>> {
+        self.with_lock(|_| Ok(())).await.map(|((), lock)| lock)
+    }
+
+    /// Takes that lock and runs `work` in one visit to the storage.
+    pub(crate) async fn with_lock<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut dyn Storage) -> Result<T> + Clone + Send + 'static,
+    ) -> Result<(T, Box<dyn Send + Sync>)> {
         let give_up = Instant::now() + LOCK_TIMEOUT;
         while Instant::now() < give_up {
-            if let Some(lock) = self.with(|storage| Ok(storage.try_lock()?)).await? {
-                return Ok(lock);
+            let work = work.clone();
+            let attempt = self.with(|storage| {
+                storage.try_lock()?.map(|lock| Ok((work(storage)?, lock))).transpose()
+            });
+            if let Some(done) = attempt.await? {
+                return Ok(done);
             }
             tokio::time::sleep(Duration::from_millis(10)).await;
         }

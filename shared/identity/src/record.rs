@@ -49,6 +49,19 @@ impl Record {
 
     /// Reads a `SignedRecord`, and checks its signature.
     pub fn parse(signed: &[u8]) -> Result<Self, RecordError> {
+        Self::read(signed, PublicKey::signed_record)
+    }
+
+    /// Reads a record that [`Record::parse`] has accepted before, from a store that nobody else can
+    /// write. It saves checking the signature for every message.
+    pub fn parse_checked(signed: &[u8]) -> Result<Self, RecordError> {
+        Self::read(signed, |_, _, _| true)
+    }
+
+    fn read(
+        signed: &[u8],
+        is_signed: fn(&PublicKey, &[u8], &[u8]) -> bool,
+    ) -> Result<Self, RecordError> {
         use RecordError::Malformed;
         if signed.len() > MAX_BYTES {
             return Err(Malformed);
@@ -63,7 +76,7 @@ impl Record {
             return Err(RecordError::UnknownFormat(body.format));
         }
         let account_key = PublicKey::parse(&body.account_key).ok_or(Malformed)?;
-        if !account_key.signed_record(&envelope.record, &envelope.signature) {
+        if !is_signed(&account_key, &envelope.record, &envelope.signature) {
             return Err(RecordError::BadSignature);
         }
         let keys = |devices: &[pb::Device]| {

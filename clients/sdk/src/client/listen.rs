@@ -228,12 +228,8 @@ impl Listener {
     pub(super) async fn take(&mut self) -> Result<Event> {
         loop {
             self.wait_for_news().await?;
-            let take = async {
-                let _alone = self.client.0.home.lock().await?;
-                self.client.with(|device| device.take_unread()).await
-            };
-            match take.await {
-                Ok(Some(event)) => return Ok(event),
+            match self.client.with_alone(|device| device.take_unread()).await {
+                Ok((Some(event), _)) => return Ok(event),
                 Err(error) if error.is_busy() => self.news.mark_changed(),
                 outcome => drop(outcome?),
             }

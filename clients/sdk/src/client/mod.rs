@@ -10,7 +10,7 @@ mod sync;
 mod unread;
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
 };
 
@@ -21,7 +21,7 @@ use qpc_wire::{Call, DeviceId, Log, MessageId};
 pub use unread::Unread;
 
 use crate::{
-    Conversation, Durability, Error, Event, Home, HomeKey, Result, Server, Timestamp,
+    Conversation, Durability, Error, Event, Home, HomeKey, Result, Server, Storage, Timestamp,
     device::{Device, Profile},
     link::Link,
     mls::Identity,
@@ -46,6 +46,8 @@ struct Inner {
     link: Link,
     started: Timestamp,
     synced: Mutex<sync::Synced>,
+    /// The accounts that this client has found to exist before writing to them.
+    recipients: Mutex<HashSet<Address>>,
     /// One task at a time sends in each conversation.
     turns: Mutex<HashMap<Conversation, Weak<tokio::sync::Mutex<()>>>>,
     unsaved_cursors: Mutex<BTreeMap<Log, u64>>,
@@ -177,6 +179,7 @@ impl Client {
             link,
             started: Timestamp::now(),
             synced: Mutex::default(),
+            recipients: Mutex::default(),
             turns: Mutex::default(),
             unsaved_cursors: Mutex::default(),
             news: tokio::sync::watch::Sender::new(()),
@@ -198,9 +201,9 @@ impl Client {
 
     async fn prepare_to_send(&self, peer: &Address) -> Result<()> {
         self.sync_for_sending(&Conversation::Direct(peer.clone())).await?;
-        let (address, started) = (peer.clone(), self.0.started);
-        if !self.with(move |device| device.is_proved(&address, started)).await? {
+        if !lock(&self.0.recipients).contains(peer) {
             self.prove(peer.clone(), 0).await?;
+            lock(&self.0.recipients).insert(peer.clone());
         }
         Ok(())
     }
@@ -248,18 +251,38 @@ impl Client {
         work: impl FnOnce(&Device<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let inner = self.0.clone();
-        let transaction = move |storage: &mut dyn crate::Storage| {
-            let listening = inner.news.receiver_count() > 0;
-            let (value, has_news) = Txn::run(storage, &inner.cipher, durability, |txn| {
-                let device = Device { txn, me: &inner.me, now: Timestamp::now() };
-                Ok((work(&device)?, listening && device.has_unread()?))
-            })?;
-            if has_news {
-                inner.news.send_replace(());
-            }
-            Ok(value)
-        };
-        self.0.home.with(transaction).await
+        self.0.home.with(move |storage| inner.transact(storage, durability, work)).await
+    }
+
+    /// Like [`Client::with`], under the home's lock, which is returned too.
+    async fn with_alone<T: Send + 'static>(
+        &self,
+        work: fn(&Device<'_>) -> Result<T>,
+    ) -> Result<(T, Box<dyn Send + Sync>)> {
+        let inner = self.0.clone();
+        self.0
+            .home
+            .with_lock(move |storage| inner.transact(storage, Durability::Ordered, work))
+            .await
+    }
+}
+
+impl Inner {
+    fn transact<T>(
+        &self,
+        storage: &mut dyn Storage,
+        durability: Durability,
+        work: impl FnOnce(&Device<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let listening = self.news.receiver_count() > 0;
+        let (value, has_news) = Txn::run(storage, &self.cipher, durability, |txn| {
+            let device = Device { txn, me: &self.me, now: Timestamp::now() };
+            Ok((work(&device)?, listening && device.has_unread()?))
+        })?;
+        if has_news {
+            self.news.send_replace(());
+        }
+        Ok(value)
     }
 }
 

@@ -17,8 +17,7 @@ pub struct Unread {
 impl Client {
     /// The oldest unread events that the home holds, if any. It does not ask the server.
     pub async fn unread(&self) -> Result<Option<Unread>> {
-        let alone = self.0.home.lock().await?;
-        let page = self.with(|device| device.unread()).await?;
+        let (page, alone) = self.with_alone(|device| device.unread()).await?;
         Ok((!page.events.is_empty()).then(|| Unread { client: self.clone(), page, _alone: alone }))
     }
 

@@ -80,7 +80,7 @@ impl Device<'_> {
     /// The account's last proved record, and when it was proved.
     pub(crate) fn contact(&self, address: &Address) -> Result<Option<(Record, Timestamp)>> {
         let Some(contact) = CONTACTS.all(self.txn).get(address)? else { return Ok(None) };
-        let record = Record::parse(&contact.record)
+        let record = Record::parse_checked(&contact.record)
             .map_err(|error| StorageError::Damaged(error.to_string()))?;
         Ok(Some((record, contact.proved_at)))
     }

@@ -150,11 +150,6 @@ impl Device<'_> {
         self.stage(&mut channel, commit, after_commit, false)
     }
 
-    /// Whether the account's record was proved lately, and not before `started`.
-    pub(crate) fn is_proved(&self, address: &Address, started: Timestamp) -> Result<bool> {
-        Ok(self.fresh_record(address, started)?.is_some())
-    }
-
     /// The conversations in which a sync has something to do. One that only prepares for sending
     /// leaves out those with no message waiting.
     pub(crate) fn due(&self, for_sending: bool) -> Result<BTreeSet<Conversation>> {

@@ -24,7 +24,7 @@ use crate::{
     Conversation, Durability, Error, Event, Home, HomeKey, Result, Server, Storage, Timestamp,
     device::{Device, Profile},
     link::Link,
-    mls::Identity,
+    mls::{GroupCache, Identity},
     store::{Cipher, Txn},
 };
 
@@ -42,6 +42,7 @@ struct Inner {
     home: Home,
     cipher: Cipher,
     me: Identity,
+    groups: GroupCache,
     server: Server,
     link: Link,
     started: Timestamp,
@@ -175,6 +176,7 @@ impl Client {
             home,
             cipher,
             me,
+            groups: GroupCache::default(),
             server,
             link,
             started: Timestamp::now(),
@@ -276,7 +278,7 @@ impl Inner {
     ) -> Result<T> {
         let listening = self.news.receiver_count() > 0;
         let (value, has_news) = Txn::run(storage, &self.cipher, durability, |txn| {
-            let device = Device { txn, me: &self.me, now: Timestamp::now() };
+            let device = Device { txn, me: &self.me, groups: &self.groups, now: Timestamp::now() };
             Ok((work(&device)?, listening && device.has_unread()?))
         })?;
         if has_news {

@@ -298,7 +298,7 @@ impl<'a> Device<'a> {
     }
 
     pub(super) fn group(&self, channel: &Channel) -> Result<Option<Group<'a>>> {
-        channel.slot.map(|slot| Group::load(self.txn, slot, channel.id)).transpose()
+        channel.slot.map(|slot| Group::resume(self.txn, slot, channel.id, self.groups)).transpose()
     }
 
     /// Saves `commit` as the channel's pending one, with all that the server stores beside it.

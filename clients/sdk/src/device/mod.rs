@@ -24,10 +24,15 @@ pub(crate) use outbox::{Batch, Fate, Receipt};
 pub(crate) use plan::Step;
 pub(crate) use profile::Profile;
 
-use crate::{Timestamp, mls::Identity, store::Txn};
+use crate::{
+    Timestamp,
+    mls::{GroupCache, Identity},
+    store::Txn,
+};
 
 pub(crate) struct Device<'a> {
     pub(crate) txn: &'a Txn<'a>,
     pub(crate) me: &'a Identity,
+    pub(crate) groups: &'a GroupCache,
     pub(crate) now: Timestamp,
 }

@@ -66,14 +66,15 @@ impl Device<'_> {
             Ok(records) => records,
             Err((address, version)) => return Ok(Step::Prove(address, version)),
         };
-        let mut group = channel.as_ref().map(|channel| self.group(channel)).transpose()?.flatten();
+        let group = channel.as_ref().map(|channel| self.group(channel)).transpose()?.flatten();
         let drift = self.drift(&records, channel.as_ref(), group.as_ref())?;
         let missing = drift.missing.iter().map(Leaf::id).collect();
-        match (channel, &mut group) {
-            (Some(mut channel), Some(group))
+        match (channel, group) {
+            (Some(mut channel), Some(mut group))
                 if drift.is_none() && channel.commit_due(self.now) == Repair::No =>
             {
-                self.seal_batch(&mut channel, group).map(Step::Append)
+                let batch = self.seal_batch(&mut channel, &mut group)?;
+                group.keep(self.groups).map(|()| Step::Append(batch))
             }
             (Some(_), _) => Ok(Step::Change(missing)),
             (None, _) => Ok(Step::Open(missing)),

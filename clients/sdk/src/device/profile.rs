@@ -7,7 +7,7 @@ use zeroize::ZeroizeOnDrop;
 use super::Device;
 use crate::{
     Error, Result, Timestamp,
-    mls::Identity,
+    mls::{GroupCache, Identity},
     store::{Table, Txn},
 };
 
@@ -27,7 +27,8 @@ impl Profile {
         PROFILE
             .all(txn)
             .put(&(), &Self { address: me.address.clone(), device_key: *me.key.expose() })?;
-        Device { txn, me, now: Timestamp::default() }.pin(record, Timestamp::default())
+        Device { txn, me, groups: &GroupCache::default(), now: Timestamp::default() }
+            .pin(record, Timestamp::default())
     }
 
     /// Under the wrong key, no row is found.

@@ -27,6 +27,7 @@ impl Device<'_> {
             group: None,
             in_gap: false,
             read_any: false,
+            refused_any: false,
             revoked: BTreeMap::new(),
         };
         for entry in entries {
@@ -47,6 +48,9 @@ impl Device<'_> {
         }
         if reader.channel.cursor != start {
             self.save(&reader.channel)?;
+        }
+        if let Some(group) = reader.group.filter(|_| !reader.refused_any) {
+            group.keep(self.groups)?;
         }
         Ok(reader.channel.slot.map(|_| reader.channel.cursor))
     }
@@ -86,6 +90,8 @@ struct Reader<'a> {
     /// Unreadable entries in a row show as one gap.
     in_gap: bool,
     read_any: bool,
+    /// Whether openmls has refused an entry, which may leave the group unlike its stored state.
+    refused_any: bool,
     /// The revoked devices of each sender met so far.
     revoked: BTreeMap<Address, Vec<PublicKey>>,
 }
@@ -124,6 +130,7 @@ impl<'a> Reader<'a> {
             }
             Incoming::Unreadable => "they cannot be decrypted",
         };
+        self.refused_any = true;
         if std::mem::replace(&mut self.in_gap, true) {
             return Ok(());
         }
@@ -166,6 +173,7 @@ impl<'a> Reader<'a> {
         }
         let Some(group) = self.group()? else { return Ok(()) };
         let (verdict, slot, epoch) = (group.apply(&entry.body), group.slot(), group.epoch());
+        self.refused_any |= !matches!(verdict, Verdict::Applied(_));
         let channel = &mut self.channel;
         match verdict {
             Verdict::Applied(records) => {

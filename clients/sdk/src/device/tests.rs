@@ -18,6 +18,8 @@ struct Phone {
     storage: MemoryStorage,
     key: qpc_keyring::Key,
     me: Identity,
+    /// A copy of a phone shares it, which shows that a stale group is never used.
+    groups: std::sync::Arc<GroupCache>,
     now: Timestamp,
 }
 
@@ -31,13 +33,14 @@ impl Phone {
             storage: MemoryStorage::default(),
             key: qpc_keyring::Key::generate(),
             me,
+            groups: Default::default(),
             now: Timestamp::from_seconds(NOW),
         }
     }
 
     fn try_run<T>(&mut self, work: impl FnOnce(&Device<'_>) -> Result<T>) -> Result<T> {
         Txn::run(&mut self.storage, &Cipher::new(&self.key), Durability::Synced, |txn| {
-            work(&Device { txn, me: &self.me, now: self.now })
+            work(&Device { txn, me: &self.me, groups: &self.groups, now: self.now })
         })
     }
 
@@ -235,6 +238,23 @@ fn a_retry_sends_the_same_ciphertext_and_shows_once() {
             .len(),
         2
     );
+}
+
+#[test]
+fn a_group_kept_in_memory_is_not_used_after_a_rollback_or_another_process() {
+    let mut w = chatting();
+    w.log.send(&mut w.alice, &w.to_bob, "two", &[]);
+    let undone = w.bob.try_run(|device| {
+        device.read(w.log.id(), &w.log.entries).and(Err::<(), _>(Error::NoAccount))
+    });
+    assert!(undone.is_err());
+    assert_eq!(w.log.deliver(&mut w.bob), ["two"]);
+
+    let first_process = std::mem::take(&mut w.alice.groups);
+    w.log.send(&mut w.alice, &w.to_bob, "three", &[]);
+    w.alice.groups = first_process;
+    w.log.send(&mut w.alice, &w.to_bob, "four", &[]);
+    assert_eq!(w.log.deliver(&mut w.bob), ["three", "four"]);
 }
 
 #[test]
@@ -494,7 +514,8 @@ async fn a_home_of_format_1_opens_whole() {
     let key = home.unlock(&crate::Password::new("format 1").unwrap()).await.unwrap();
 
     let check = |txn: &Txn<'_>| {
-        let device = Device { txn, me: &Profile::identity(txn)?, now: Timestamp::default() };
+        let (me, groups) = (&Profile::identity(txn)?, &GroupCache::default());
+        let device = Device { txn, me, groups, now: Timestamp::default() };
         let [standing] = &device.standings()?[..] else { panic!("one channel") };
         let Conversation::Direct(alice) = &standing.conversation;
         let now =

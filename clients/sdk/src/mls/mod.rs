@@ -1,11 +1,13 @@
 //! MLS, through openmls: the suite, KeyPackages, groups, and the rules for commits.
 
+mod cache;
 mod group;
 pub(crate) mod key_package;
 mod provider;
 mod rules;
 mod state;
 
+pub(crate) use cache::GroupCache;
 pub(crate) use group::{Change, Commit, Group, Incoming, Verdict};
 use openmls::prelude::{
     BasicCredential, Capabilities, Ciphersuite, Credential, CredentialType, CredentialWithKey,

@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 
 use crate::{
     StorageError,
-    store::{self, Space, Table, Txn},
+    store::{self, Space, Stamp, Table, Txn},
 };
 
 const GROUP_ROWS: Table<Slot, ByteBuf, Secret> = Table::new("mls group");
@@ -55,6 +55,11 @@ impl<'a> Provider<'a> {
         let copy = Self::empty(self.txn);
         self.group.copy_to(&copy.group)?;
         Ok(copy)
+    }
+
+    /// Every message and every commit rewrites the message secrets.
+    pub(super) fn stamp(&self) -> Result<Option<Stamp>, StorageError> {
+        self.group.stamp(&name(&"message secrets"))
     }
 
     fn read<T: DeserializeOwned>(

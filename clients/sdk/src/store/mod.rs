@@ -8,7 +8,7 @@ mod sqlite;
 mod transaction;
 
 pub use sqlite::SqliteStorage;
-pub(crate) use transaction::{Cipher, Space, Table, Txn, decode, encode};
+pub(crate) use transaction::{Cipher, Space, Stamp, Table, Txn, decode, encode};
 
 /// A key and its value.
 pub type Row = (Vec<u8>, Vec<u8>);

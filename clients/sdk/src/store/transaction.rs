@@ -20,6 +20,9 @@ pub(crate) struct Cipher {
     values: Key,
 }
 
+/// Differs after every write to a row, since each is sealed with a random nonce.
+pub(crate) type Stamp = [u8; 32];
+
 /// Rows of one kind: within each scope `S`, a map from `K` to `V`.
 pub(crate) struct Table<S, K, V>(&'static str, PhantomData<fn(S, K) -> V>);
 
@@ -128,6 +131,13 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
         let key = self.row_key(key);
         self.txn.attempt(|| {
             self.txn.storage.get(&key)?.map(|sealed| decode(&self.open(&key, &sealed)?)).transpose()
+        })
+    }
+
+    pub(crate) fn stamp(&self, key: &K) -> Result<Option<Stamp>, StorageError> {
+        let key = self.row_key(key);
+        self.txn.attempt(|| {
+            Ok(self.txn.storage.get(&key)?.and_then(|sealed| sealed.first_chunk().copied()))
         })
     }
 

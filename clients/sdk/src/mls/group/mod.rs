@@ -12,7 +12,7 @@ use qpc_wire::{ChannelId, pb};
 use zeroize::Zeroizing;
 
 use super::{
-    GroupState, Identity, Leaf, SUITE, Slot, capabilities,
+    GroupCache, GroupState, Identity, Leaf, SUITE, Slot, capabilities,
     key_package::Checked,
     provider::{CRYPTO, Provider},
     rules, unbounded,
@@ -67,13 +67,35 @@ pub(crate) enum Verdict {
 }
 
 impl<'a> Group<'a> {
-    pub(crate) fn load(txn: &'a Txn<'a>, slot: Slot, channel: ChannelId) -> Result<Self> {
+    fn load(txn: &'a Txn<'a>, slot: Slot, channel: ChannelId) -> Result<Self> {
         let provider = Provider::new(txn, slot);
         let mls = MlsGroup::load(&provider, &GroupId::from_slice(channel.as_slice()))?;
         Ok(Self {
             mls: mls.ok_or_else(|| StorageError::Damaged("a group's state is missing".into()))?,
             provider,
         })
+    }
+
+    /// Like [`Group::load`], but from `cache` if what it holds is current.
+    pub(crate) fn resume(
+        txn: &'a Txn<'a>,
+        slot: Slot,
+        channel: ChannelId,
+        cache: &GroupCache,
+    ) -> Result<Self> {
+        let provider = Provider::new(txn, slot);
+        match provider.stamp()?.and_then(|stamp| cache.take(slot, stamp)) {
+            Some(mls) => Ok(Self { mls, provider }),
+            None => Self::load(txn, slot, channel),
+        }
+    }
+
+    /// Only for a group in which nothing has failed, and which is therefore what its slot holds.
+    pub(crate) fn keep(self, cache: &GroupCache) -> Result<()> {
+        if let Some(stamp) = self.provider.stamp()? {
+            cache.put(self.provider.slot, stamp, self.mls);
+        }
+        Ok(())
     }
 
     /// A new group, and its first commit.

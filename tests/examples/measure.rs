@@ -22,7 +22,7 @@ const STARTS: usize = 10;
 const WARM_UP: usize = 50;
 const MESSAGES: usize = 1000;
 
-/// Each message finds the system idle, as a person's does.
+/// After this long every thread is asleep, as it is when a person writes.
 const PAUSE: Duration = Duration::from_millis(5);
 
 fn main() -> Result<()> {
@@ -48,7 +48,10 @@ fn main() -> Result<()> {
             }
         }
         for transport in ["quic", "tcp"] {
-            report(&format!("send to receipt, {shape}, {transport}"), bench.latency(transport)?);
+            for (pace, pause) in [("back to back", Duration::ZERO), ("from idle", PAUSE)] {
+                let times = bench.latency(transport, pause)?;
+                report(&format!("send to receipt, {shape}, {transport}, {pace}"), times);
+            }
         }
         if flags.is_empty() {
             println!("dev idle after those messages: {:.1} MB", idle_megabytes(&stack)?);
@@ -87,7 +90,7 @@ impl Bench<'_> {
     }
 
     /// From writing a line to `send --lines` until `recv --follow` prints it.
-    fn latency(&self, transport: &str) -> Result<Vec<Duration>> {
+    fn latency(&self, transport: &str, pause: Duration) -> Result<Vec<Duration>> {
         let mut send = self.qpc("alice", &["--transport", transport, "send", "bob", "--lines"]);
         let mut recv = self.qpc("bob", &["--transport", transport, "recv", "--follow"]);
         let mut sender = Running(send.stdin(Stdio::piped()).stdout(Stdio::null()).spawn()?);
@@ -97,7 +100,7 @@ impl Bench<'_> {
         let mut times = Vec::new();
         for number in 0..WARM_UP + MESSAGES {
             let (text, mut line) = (format!("{number:0>100}\n"), String::new());
-            sleep(PAUSE);
+            sleep(pause);
             let started = Instant::now();
             input.write_all(text.as_bytes())?;
             output.read_line(&mut line)?;

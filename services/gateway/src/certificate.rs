@@ -11,7 +11,10 @@ use std::{
 use anyhow::Context as _;
 use qpc_runtime::{Config, Fatal};
 use qpc_tls::ReloadingIdentity;
-use rustls::ServerConfig;
+use rustls::{ServerConfig, crypto::aws_lc_rs::Ticketer};
+
+/// A client uses each once, and spends one on every QUIC handshake that an outage swallows.
+const TICKETS: usize = 4;
 
 #[derive(Clone)]
 pub(crate) struct Certificate {
@@ -34,14 +37,17 @@ impl Certificate {
         Ok(Self { identity: Arc::new(ReloadingIdentity::read(&certificate, &key)?), key_file: key })
     }
 
-    pub(crate) fn server_config(&self) -> Arc<ServerConfig> {
+    /// Each has ticket keys of its own, which never leave the process and change every six hours.
+    pub(crate) fn server_config(&self) -> anyhow::Result<Arc<ServerConfig>> {
         let mut config = qpc_tls::server_builder()
             .with_no_client_auth()
             .with_cert_resolver(self.identity.clone());
         config.alpn_protocols = vec![qpc_wire::ALPN.to_vec()];
-        // Without tickets there is no 0-RTT data to replay, and no link between two connections.
-        config.send_tls13_tickets = 0;
-        Arc::new(config)
+        // A ticket spares a reconnection the certificate. It allows no early data, which could be
+        // replayed, and the key exchange is made afresh.
+        config.ticketer = Ticketer::new().context("making the keys of TLS tickets")?;
+        config.send_tls13_tickets = TICKETS;
+        Ok(Arc::new(config))
     }
 }
 

@@ -41,6 +41,7 @@ pub use event::{Conversation, Event, Message, Timestamp};
 pub use home::{Home, HomeKey};
 pub use link::{Probe, Server, Transport};
 pub use qpc_identity::{Address, Password};
+pub use qpc_link::{State as LinkState, Timing as LinkTiming};
 pub use qpc_tls::{Trust, read_certificates};
 pub use qpc_wire::{DeviceId, MessageId};
 pub use store::{Durability, Row, SqliteStorage, Storage, StorageError};

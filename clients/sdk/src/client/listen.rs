@@ -2,11 +2,12 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    convert::Infallible,
+    pin::pin,
     sync::Arc,
     time::Duration,
 };
 
+use qpc_link::Backoff;
 use qpc_wire::{ChannelId, Log, pb};
 use tokio::{
     sync::watch,
@@ -16,15 +17,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Client, Unread, lock};
 use crate::{
-    Error, Event, Result,
+    Error, Event, LinkState, Result,
     link::{Push, Session},
 };
 
 /// Pushes are only hints, so a full sync runs this often whatever they say.
 const SYNC_PERIOD: Duration = Duration::from_secs(30);
 const CURSOR_DELAY: Duration = Duration::from_secs(1);
-const FIRST_BACKOFF: Duration = Duration::from_millis(100);
-const MAX_BACKOFF: Duration = Duration::from_secs(4);
 
 /// Keeps the client connected and caught up for as long as it lives.
 pub struct Listener {
@@ -67,10 +66,15 @@ impl Client {
         listener
     }
 
+    /// Where the connection to the server stands. Without a [`Listener`], only a call dials.
+    pub fn link_state(&self) -> LinkState {
+        *self.0.link.state().borrow()
+    }
+
     async fn stay_connected(self, report: watch::Sender<Status>) {
-        let mut backoff = FIRST_BACKOFF;
+        let mut backoff = Backoff::new(self.0.server.timing());
         loop {
-            let Err(error) = self.follow(&report).await;
+            let Err(error) = self.follow(&report).await else { continue };
             // A login that has run out is renewed by the next round.
             if !error.is_transient()
                 && !error.is_busy()
@@ -80,22 +84,26 @@ impl Client {
                 return;
             }
             if matches!(report.send_replace(Status::Offline(error)), Status::Online) {
-                backoff = FIRST_BACKOFF;
+                backoff.reset();
             }
-            // At random, so that the clients of a gateway that restarts do not all come back at once.
-            sleep(backoff.mul_f64(0.5 + rand::random::<f64>() / 2.0)).await;
-            backoff = MAX_BACKOFF.min(backoff * 2);
+            // The link paces its own handshakes. This is for a server that answers but cannot serve.
+            if self.0.link.is_ready() {
+                sleep(backoff.wait(rand::random())).await;
+            }
         }
     }
 
-    /// Serves one connection, until it breaks.
-    async fn follow(&self, report: &watch::Sender<Status>) -> Result<Infallible> {
+    /// Serves one connection, until it breaks or one with fresh keys takes over. What was pushed
+    /// to the old one meanwhile is read by cursor on the new.
+    async fn follow(&self, report: &watch::Sender<Status>) -> Result<()> {
         let session = self.0.link.session().await?;
         self.subscribe_and_sync(&session).await?;
         report.send_replace(Status::Online);
         let (mut next_sync, mut next_save) = (Instant::now() + SYNC_PERIOD, None);
+        let mut replaced = pin!(session.replaced.cancelled());
         loop {
             let needs_sync = tokio::select! {
+                () = &mut replaced => return Ok(()),
                 pushes = session.connection.pushes() => {
                     next_save.get_or_insert(Instant::now() + CURSOR_DELAY);
                     self.take_pushes(pushes?).await?
@@ -209,6 +217,17 @@ impl Listener {
             Status::Offline(error) => Some(error),
             _ => None,
         }
+    }
+
+    pub fn link_state(&self) -> LinkState {
+        self.client.link_state()
+    }
+
+    /// Waits until the link is in another state than `state`, and gives that. A state that lasts
+    /// only a moment may be missed.
+    pub async fn link_changed_from(&self, state: LinkState) -> LinkState {
+        let mut states = self.client.0.link.state();
+        states.wait_for(|&now| now != state).await.map_or(state, |now| *now)
     }
 
     /// Waits for unread events. It fails only for a cause that trying again cannot mend.

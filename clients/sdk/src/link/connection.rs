@@ -1,8 +1,9 @@
 //! One connection, on either transport: calls out, pushes in.
 
 use std::{
+    net::SocketAddr,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, Ordering},
     },
     time::Duration,
@@ -25,16 +26,19 @@ use tokio_util::sync::CancellationToken;
 use super::{Transport, quic::Quic, tcp::Tcp};
 use crate::{Error, Result};
 
-/// The transports notice a dead path sooner. This is for a server that is there but stuck.
+/// Heartbeats notice a dead path sooner. This is for a server that is there but stuck.
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
 const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(600);
-const SLOWEST_BYTES_PER_SECOND: u64 = 16 * 1024;
+pub(super) const SLOWEST_BYTES_PER_SECOND: u64 = 16 * 1024;
 
 const WAITING_PUSHES: usize = 256;
 
 pub(crate) struct Connection {
+    pub(super) address: SocketAddr,
     wire: Wire,
     shared: Arc<Shared>,
+    /// Why this side gave the connection up, if it did.
+    aborted: OnceLock<&'static str>,
     pushes: Mutex<mpsc::Receiver<Push>>,
 }
 
@@ -57,14 +61,10 @@ pub(crate) enum Push {
 }
 
 impl Connection {
-    pub(super) fn new(wire: impl FnOnce(Arc<Shared>) -> Wire) -> Self {
-        let (sender, pushes) = mpsc::channel(WAITING_PUSHES);
-        let shared = Arc::new(Shared {
-            closed: CancellationToken::new(),
-            pushes: sender,
-            dropped_a_push: AtomicBool::new(false),
-        });
-        Self { wire: wire(shared.clone()), shared, pushes: Mutex::new(pushes) }
+    pub(super) fn new(address: SocketAddr, wire: impl FnOnce(Arc<Shared>) -> Wire) -> Self {
+        let (shared, pushes) = Shared::new();
+        let wire = wire(shared.clone());
+        Self { address, wire, shared, aborted: OnceLock::new(), pushes: Mutex::new(pushes) }
     }
 
     pub(crate) async fn call<C: Call>(&self, call: &C) -> Result<C::Response> {
@@ -78,16 +78,14 @@ impl Connection {
                     + Duration::from_secs(call.encoded_len() as u64 / SLOWEST_BYTES_PER_SECOND)
             }
         };
-        let exchange = async {
-            match &self.wire {
-                Wire::Quic(quic) => quic.exchange(frame::request(0, call)).await,
-                Wire::Tcp(tcp) => tcp.exchange(|id| frame::request(id, call)).await,
-            }
-        };
-        let outcome = tokio::time::timeout(timeout, exchange)
+        let outcome = tokio::time::timeout(timeout, self.exchange(call))
             .await
             .unwrap_or_else(|_| Err(broken("the server did not answer in time")));
-        match outcome.inspect_err(|_| self.shared.closed.cancel())? {
+        let failed = |error| {
+            self.shared.closed.cancel();
+            self.aborted.get().map_or(error, broken)
+        };
+        match outcome.map_err(failed)? {
             (frame::STATUS_OK, body) => Message::decode(body).map_err(Error::protocol),
             (_, body) => Err(WireError::decode(body).map_err(Error::protocol)?.into()),
         }
@@ -99,9 +97,10 @@ impl Connection {
         let receive =
             async { self.pushes.lock().await.recv_many(&mut batch, WAITING_PUSHES).await };
         if self.shared.closed.run_until_cancelled(receive).await.is_none() {
-            return Err(match &self.wire {
-                Wire::Quic(quic) => quic.explain("it was closed"),
-                Wire::Tcp(_) => broken("it was closed"),
+            return Err(match (self.aborted.get(), &self.wire) {
+                (Some(cause), _) => broken(cause),
+                (None, Wire::Quic(quic)) => quic.explain("it was closed"),
+                (None, Wire::Tcp(_)) => broken("it was closed"),
             });
         }
         if self.shared.dropped_a_push.swap(false, Ordering::SeqCst) {
@@ -114,6 +113,28 @@ impl Connection {
         self.shared.closed.is_cancelled()
     }
 
+    pub(super) async fn closed(&self) {
+        self.shared.closed.cancelled().await;
+    }
+
+    /// Draws a sign of life. It has no deadline, since the supervisor judges silence.
+    pub(super) async fn ping(&self) {
+        let _ = self.exchange(&pb::PingRequest {}).await;
+    }
+
+    /// A count that grows whenever something authentic comes from the server.
+    pub(super) fn signs_of_life(&self) -> u64 {
+        match &self.wire {
+            Wire::Quic(quic) => quic.signs_of_life(),
+            Wire::Tcp(tcp) => tcp.signs_of_life(),
+        }
+    }
+
+    /// Whether a heartbeat would be stuck behind a large request, so that silence means nothing.
+    pub(super) fn is_busy(&self) -> bool {
+        matches!(&self.wire, Wire::Tcp(tcp) if tcp.is_uploading())
+    }
+
     pub(super) fn transport(&self) -> Transport {
         match self.wire {
             Wire::Quic(_) => Transport::Quic,
@@ -124,7 +145,26 @@ impl Connection {
     pub(super) async fn close(&self) {
         self.shared.closed.cancel();
         if let Wire::Quic(quic) = &self.wire {
-            quic.close().await;
+            quic.close();
+            quic.linger().await;
+        }
+    }
+
+    /// Fails every call in flight with `cause`. A connection that has ended keeps its own cause.
+    pub(super) fn abort(&self, cause: &'static str) {
+        if !self.is_closed() {
+            self.aborted.get_or_init(|| cause);
+            self.shared.closed.cancel();
+            if let Wire::Quic(quic) = &self.wire {
+                quic.close();
+            }
+        }
+    }
+
+    async fn exchange(&self, call: &impl Call) -> Result<(u8, Bytes)> {
+        match &self.wire {
+            Wire::Quic(quic) => quic.exchange(frame::request(0, call)).await,
+            Wire::Tcp(tcp) => tcp.exchange(|id| frame::request(id, call)).await,
         }
     }
 }
@@ -136,6 +176,16 @@ impl Drop for Connection {
 }
 
 impl Shared {
+    pub(super) fn new() -> (Arc<Self>, mpsc::Receiver<Push>) {
+        let (sender, pushes) = mpsc::channel(WAITING_PUSHES);
+        let shared = Arc::new(Self {
+            closed: CancellationToken::new(),
+            pushes: sender,
+            dropped_a_push: AtomicBool::new(false),
+        });
+        (shared, pushes)
+    }
+
     /// Runs `task` until the connection closes, and closes the connection if it ends first.
     pub(super) fn spawn<T>(&self, task: impl Future<Output = T> + Send + 'static) {
         let closed = self.closed.clone();

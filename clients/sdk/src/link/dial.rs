@@ -18,26 +18,61 @@ use crate::{Error, Result};
 const QUIC_HEAD_START: Duration = Duration::from_millis(750);
 const ADDRESS_STAGGER: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 4;
-const TIMEOUT: Duration = Duration::from_secs(6);
 
 /// Once TCP has been refused everywhere the server is most likely down, and QUIC gets this long.
 const TIMEOUT_AFTER_REFUSAL: Duration = Duration::from_secs(2);
 
+/// The dialer gives up just before the supervisor would, since it knows more about the cause.
+const TIME_TO_EXPLAIN: Duration = Duration::from_millis(10);
+
+#[derive(Clone)]
 pub(super) struct Dialer {
     server: Server,
-    /// Kept, since it holds the tickets that let a reconnection resume. TLS resumes within one
-    /// transport only, so each has its own.
-    tls: [OnceLock<Arc<rustls::ClientConfig>>; 2],
+    tls: Arc<Tls>,
+    /// What answered last time is tried at once.
+    last: Option<(Transport, SocketAddr)>,
+}
+
+/// Holds the tickets that let a reconnection resume. TLS resumes within one transport only, so
+/// each has a configuration of its own.
+struct Tls {
+    configs: [OnceLock<Arc<rustls::ClientConfig>>; 2],
+    since: Instant,
 }
 
 impl Dialer {
     pub(super) fn new(server: &Server) -> Self {
-        Self { server: server.clone(), tls: Default::default() }
+        let tls = Tls { configs: Default::default(), since: Instant::now() };
+        Self { server: server.clone(), tls: Arc::new(tls), last: None }
     }
 
-    pub(super) async fn dial(&self) -> Result<Connection> {
+    /// A resumed handshake shows no certificate and brings new tickets. So that this cannot go on
+    /// for ever, tickets are dropped at a rotation, and once they stem from keys past their life.
+    pub(super) fn dial(
+        &mut self,
+        is_rotation: bool,
+    ) -> impl Future<Output = Result<Connection>> + use<> {
+        if is_rotation || self.tls.since.elapsed() >= self.server.timing.key_life {
+            *self = Self::new(&self.server);
+        }
+        let dialer = self.clone();
+        async move { dialer.race().await }
+    }
+
+    pub(super) fn prefer(&mut self, connection: &Connection) {
+        self.last = Some((connection.transport(), connection.address));
+    }
+
+    pub(super) fn unreachable(&self, cause: &str) -> Error {
+        Error::Unreachable(format!(
+            "cannot reach the server at {}: {cause}; check the address and that the server is running",
+            self.server.address()
+        ))
+    }
+
+    async fn race(&self) -> Result<Connection> {
         let started = Instant::now();
-        let mut deadline = started + TIMEOUT;
+        let mut deadline = started + self.server.timing.handshake.saturating_sub(TIME_TO_EXPLAIN);
         let addresses = timeout_at(deadline, self.resolve())
             .await
             .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
@@ -54,7 +89,9 @@ impl Dialer {
         let mut attempts = FuturesUnordered::new();
         for &(transport, delay) in transports {
             attempts.extend((0..).zip(&addresses).map(|(index, &address)| {
-                self.attempt(transport, address, delay + ADDRESS_STAGGER * index)
+                let delay = delay + ADDRESS_STAGGER * index;
+                let is_last = self.last == Some((transport, address));
+                self.attempt(transport, address, if is_last { Duration::ZERO } else { delay })
             }));
         }
         let (mut cause, mut refusals) = (None, 0);
@@ -71,7 +108,7 @@ impl Dialer {
             }
             refusals += usize::from(error.kind() == io::ErrorKind::ConnectionRefused);
             if refusals == addresses.len() {
-                deadline = started + TIMEOUT_AFTER_REFUSAL;
+                deadline = deadline.min(started + TIMEOUT_AFTER_REFUSAL);
             }
             cause.get_or_insert(error.to_string());
         }
@@ -96,7 +133,7 @@ impl Dialer {
             sleep(delay).await;
         }
         let on_tcp = transport == Transport::Tcp;
-        let tls = self.tls[usize::from(on_tcp)]
+        let tls = self.tls.configs[usize::from(on_tcp)]
             .get_or_init(|| Arc::new(self.server.trust.client_config(ALPN)))
             .clone();
         if on_tcp {
@@ -104,13 +141,6 @@ impl Dialer {
         } else {
             quic::connect(address, &self.server.name.to_str(), tls).await
         }
-    }
-
-    fn unreachable(&self, cause: &str) -> Error {
-        Error::Unreachable(format!(
-            "cannot reach the server at {}: {cause}; check the address and that the server is running",
-            self.server.address()
-        ))
     }
 }
 

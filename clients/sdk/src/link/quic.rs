@@ -9,6 +9,7 @@ use std::{
 
 use bytes::Bytes;
 use quinn::{ClientConfig, Endpoint, TransportConfig, crypto::rustls::QuicClientConfig};
+use tokio::sync::Mutex;
 
 use super::connection::{Connection, Wire, broken, read_response};
 use crate::Result;
@@ -20,6 +21,8 @@ const DEAD_AFTER_MS: u32 = 10_000;
 pub(super) struct Quic {
     endpoint: Endpoint,
     connection: quinn::Connection,
+    /// Keeps calls in order while they wait for the server to allow more streams.
+    line: Mutex<()>,
 }
 
 pub(super) async fn connect(
@@ -49,7 +52,7 @@ pub(super) async fn connect(
         .map_err(io::Error::other)?
         .await
         .map_err(io::Error::other)?;
-    Ok(Connection::new(|shared| {
+    Ok(Connection::new(address, |shared| {
         let (incoming, reader) = (connection.clone(), shared.clone());
         shared.spawn(async move {
             while let Ok(mut stream) = incoming.accept_uni().await {
@@ -57,14 +60,16 @@ pub(super) async fn connect(
             }
             Ok::<_, qpc_wire::frame::FrameError>(())
         });
-        Wire::Quic(Quic { endpoint, connection })
+        Wire::Quic(Quic { endpoint, connection, line: Mutex::default() })
     }))
 }
 
 impl Quic {
     pub(super) async fn exchange(&self, request: Bytes) -> Result<(u8, Bytes)> {
-        let (mut send, mut receive) =
-            self.connection.open_bi().await.map_err(|error| self.explain(error))?;
+        let (mut send, mut receive) = {
+            let _first = self.line.lock().await;
+            self.connection.open_bi().await.map_err(|error| self.explain(error))?
+        };
         // A server that refuses from the header alone stops the stream, and answers all the same.
         if send.write_chunk(request).await.is_ok() {
             let _ = send.finish();
@@ -74,9 +79,18 @@ impl Quic {
         Ok((header.status, body))
     }
 
-    pub(super) async fn close(&self) {
+    /// Frames count only once their packet has been authenticated, which datagrams do not.
+    pub(super) fn signs_of_life(&self) -> u64 {
+        let frames = self.connection.stats().frame_rx;
+        frames.acks + frames.stream
+    }
+
+    pub(super) fn close(&self) {
         self.connection.close(0u8.into(), b"");
-        // Long enough for the packet to leave. Waiting out the draining period would gain nothing.
+    }
+
+    /// Long enough for the closing packet to leave. Waiting out the draining period would gain nothing.
+    pub(super) async fn linger(&self) {
         let _ = tokio::time::timeout(Duration::from_millis(5), self.endpoint.wait_idle()).await;
     }
 

@@ -1,7 +1,8 @@
 //! Where a server is, and why to believe that it is the right one.
 
-use std::net::{IpAddr, SocketAddr};
+use std::{net::IpAddr, time::Duration};
 
+use qpc_link::Timing;
 use qpc_tls::Trust;
 use qpc_wire::DEFAULT_PORT;
 use rustls::pki_types::ServerName;
@@ -17,6 +18,7 @@ pub struct Server {
     pub(super) name: ServerName<'static>,
     pub(super) trust: Trust,
     pub(super) transport: Transport,
+    pub(super) timing: Timing,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,6 +31,13 @@ pub enum Transport {
 }
 
 impl Server {
+    /// A person is waiting, so a silent connection is given up after ten seconds, not minutes.
+    pub const DEFAULT_TIMING: Timing = Timing {
+        heartbeat: Duration::from_secs(2),
+        degraded: Duration::from_secs(4),
+        ..Timing::DEFAULT
+    };
+
     /// Takes `HOST` or `HOST:PORT`. The certificate must be for that host, under the system's roots.
     pub fn new(address: &str) -> Result<Self> {
         let address = address.trim();
@@ -37,18 +46,20 @@ impl Server {
                 "{address:?} is not a server's address; give HOST:PORT, such as chat.example.org:{DEFAULT_PORT}"
             ))
         };
-        let (host, port) = if let Ok(socket) = address.parse::<SocketAddr>() {
-            (socket.ip().to_string(), socket.port())
-        } else if let Ok(ip) = address.trim_matches(['[', ']']).parse::<IpAddr>() {
-            (ip.to_string(), DEFAULT_PORT)
-        } else if let Some((host, port)) = address.rsplit_once(':') {
-            (host.to_owned(), port.parse().map_err(|_| invalid())?)
-        } else {
-            (address.to_owned(), DEFAULT_PORT)
+        let (host, port) = match address.rsplit_once(':') {
+            Some((host, port)) if !address.ends_with(']') && address.parse::<IpAddr>().is_err() => {
+                // Without brackets, nobody can tell where an IPv6 address ends and its port starts.
+                let is_clear = host.starts_with('[') || !host.contains(':');
+                (host, port.parse().ok().filter(|_| is_clear).ok_or_else(invalid)?)
+            }
+            _ => (address, DEFAULT_PORT),
         };
+        let bare = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+        let host = bare.parse::<IpAddr>().map_or_else(|_| host.to_owned(), |ip| ip.to_string());
         let name =
             ServerName::try_from(host.clone()).ok().filter(|_| port != 0).ok_or_else(invalid)?;
-        Ok(Self { host, port, name, trust: Trust::SystemRoots, transport: Transport::Auto })
+        let (trust, transport) = (Trust::SystemRoots, Transport::Auto);
+        Ok(Self { host, port, name, trust, transport, timing: Self::DEFAULT_TIMING })
     }
 
     /// Expects the certificate to be for `name`, not for the host.
@@ -69,11 +80,21 @@ impl Server {
         Self { transport, ..self }
     }
 
+    /// Replaces [`Server::DEFAULT_TIMING`]. The transports keep their own limits on a dead path.
+    pub fn with_timing(self, timing: Timing) -> Result<Self> {
+        timing.check().map_err(|rule| Error::Input(format!("in a link's timing, {rule}")))?;
+        Ok(Self { timing, ..self })
+    }
+
     /// The same server, with the same name and trust, at another address.
     pub fn moved_to(self, address: &str) -> Result<Self> {
         let moved = Self::new(address)?;
         let name = if self.name.to_str() == self.host { moved.name } else { self.name };
         Ok(Self { host: moved.host, port: moved.port, name, ..self })
+    }
+
+    pub fn timing(&self) -> &Timing {
+        &self.timing
     }
 
     pub fn address(&self) -> String {
@@ -85,7 +106,7 @@ impl Server {
     }
 }
 
-/// A server as a home keeps it. Neither the transport nor [`Trust::Anything`] is ever kept.
+/// A server as a home keeps it. The transport, the timing and [`Trust::Anything`] are never kept.
 #[derive(PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct RememberedServer {
     address: String,
@@ -137,9 +158,17 @@ mod tests {
         ] {
             assert_eq!(Server::new(given).unwrap().address(), address);
         }
-        for given in
-            ["", "a.example:", "a.example:0", "a.example:70000", "https://a.example", "a b:1"]
-        {
+        for given in [
+            "",
+            "a.example:",
+            "a.example:0",
+            "a.example:70000",
+            "https://a.example",
+            "a b:1",
+            "[::1",
+            "[fe80::1%2]:7",
+            "1:2:3:4:5:6:7:8:9",
+        ] {
             assert!(matches!(Server::new(given), Err(Error::Input(_))), "{given}");
         }
     }

@@ -4,7 +4,12 @@ use std::{
     collections::HashMap,
     io,
     net::SocketAddr,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    pin::Pin,
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering},
+    },
+    task::{Context, Poll},
     time::Duration,
 };
 
@@ -13,22 +18,31 @@ use qpc_wire::frame::{FrameError, PUSH_MARKER};
 use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
-    io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader},
+    io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader, ReadBuf},
     net::TcpStream,
     sync::{mpsc, oneshot},
 };
 use tokio_rustls::TlsConnector;
 
-use super::connection::{Connection, Shared, Wire, broken, read_response};
+use super::connection::{
+    Connection, SLOWEST_BYTES_PER_SECOND, Shared, Wire, broken, read_response,
+};
 use crate::Result;
 
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
 
 pub(super) struct Tcp {
-    requests: mpsc::Sender<Bytes>,
+    /// Locked, since senders that wait for room would otherwise race once there is some.
+    requests: tokio::sync::Mutex<mpsc::Sender<Bytes>>,
     calls: Arc<Calls>,
     shared: Arc<Shared>,
+    reads: Arc<AtomicU64>,
+    /// Each large request in flight holds a clone.
+    uploads: Arc<()>,
 }
+
+/// Counts reads, so that a long response shows life before it is whole.
+struct Counted<R>(R, Arc<AtomicU64>);
 
 #[derive(Default)]
 struct Calls(Mutex<Waiting>);
@@ -57,10 +71,10 @@ pub(super) async fn connect(
     let (reader, mut writer) =
         tokio::io::split(TlsConnector::from(tls).connect(name, stream).await?);
 
-    Ok(Connection::new(|shared| {
+    Ok(Connection::new(address, |shared| {
         let (requests, mut queue) = mpsc::channel::<Bytes>(16);
-        let calls = Arc::<Calls>::default();
-        shared.spawn(read(reader, calls.clone(), shared.clone()));
+        let (calls, reads) = (Arc::<Calls>::default(), Arc::<AtomicU64>::default());
+        shared.spawn(read(Counted(reader, reads.clone()), calls.clone(), shared.clone()));
         // A task of its own, so that a call that is cancelled cannot leave half a frame behind.
         shared.spawn(async move {
             while let Some(request) = queue.recv().await
@@ -69,7 +83,7 @@ pub(super) async fn connect(
             // The reader ends the connection, once it has seen why the server stopped listening.
             std::future::pending::<()>().await;
         });
-        Wire::Tcp(Tcp { requests, calls, shared })
+        Wire::Tcp(Tcp { requests: requests.into(), calls, shared, reads, uploads: Arc::default() })
     }))
 }
 
@@ -83,8 +97,11 @@ impl Tcp {
             waiting.answers.insert(id, answer);
             id
         };
+        let request = request(id);
+        let _upload =
+            (request.len() as u64 > SLOWEST_BYTES_PER_SECOND).then(|| self.uploads.clone());
         let exchange = async {
-            self.requests.send(request(id)).await.ok()?;
+            self.requests.lock().await.send(request).await.ok()?;
             (&mut response).await.ok()
         };
         let outcome = self.shared.closed.run_until_cancelled(exchange).await.flatten();
@@ -92,6 +109,28 @@ impl Tcp {
             .or_else(|| response.try_recv().ok())
             .or_else(|| self.calls.lock().parting.clone())
             .ok_or_else(|| broken("it was closed"))
+    }
+
+    pub(super) fn signs_of_life(&self) -> u64 {
+        self.reads.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn is_uploading(&self) -> bool {
+        Arc::strong_count(&self.uploads) > 1
+    }
+}
+
+impl<R: AsyncRead + Unpin> AsyncRead for Counted<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let outcome = Pin::new(&mut self.0).poll_read(context, buffer);
+        if outcome.is_ready() {
+            self.1.fetch_add(1, Ordering::Relaxed);
+        }
+        outcome
     }
 }
 
@@ -122,4 +161,46 @@ async fn read(
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod fuzz {
+    use futures::executor::block_on;
+    use qpc_wire::{ChannelId, Log, PushEvent, WireError, frame, pb};
+
+    use super::*;
+
+    #[test]
+    fn a_call_is_answered_only_with_a_frame_that_bears_its_id() {
+        let log = Some(Log::Channel(ChannelId([1; 16])).into());
+        let entries = pb::EntriesPush { log, entries: vec![pb::Entry::default(); 2] };
+        let frames = [
+            frame::response(2, &pb::IssueTokenResponse { token: "token".into() }),
+            vec![PUSH_MARKER].into(),
+            frame::push(PushEvent::Entries, &entries),
+            frame::error_response(1, &WireError::bad_request("no")),
+            vec![PUSH_MARKER].into(),
+            frame::push(PushEvent::CatchUp, &pb::CatchUpPush::default()),
+        ];
+        qpc_fuzz::fuzz("server-stream", &[frames.concat()], |bytes| {
+            let (calls, (shared, mut pushes)) = (Arc::<Calls>::default(), Shared::new());
+            let answers = [1u32, 2].map(|id| {
+                let (answer, response) = oneshot::channel();
+                calls.lock().answers.insert(id, answer);
+                (id, response)
+            });
+            let ended_well = block_on(read(bytes, calls, shared)).is_ok();
+            let mut answered = 0;
+            for (id, mut response) in answers {
+                let Ok((status, body)) = response.try_recv() else { continue };
+                let length = u32::try_from(body.len()).unwrap().to_be_bytes();
+                let frame = [&[status][..], &id.to_be_bytes(), &length, &body].concat();
+                assert!(status != PUSH_MARKER && bytes.windows(frame.len()).any(|it| it == frame));
+                answered += 1;
+            }
+            let pushed = std::iter::from_fn(|| pushes.try_recv().ok()).count();
+            assert!(pushed <= bytes.iter().filter(|&&byte| byte == PUSH_MARKER).count());
+            ended_well && (answered, pushed) == (2, 2)
+        });
+    }
 }

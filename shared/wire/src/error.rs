@@ -2,7 +2,10 @@
 
 use std::{fmt, time::Duration};
 
-use crate::{ErrorCode, WireError};
+use crate::{
+    ErrorCode, WireError,
+    frame::{PUSH_MARKER, STATUS_OK},
+};
 
 impl WireError {
     pub fn new(code: ErrorCode, message: impl Into<String>) -> Self {
@@ -27,9 +30,10 @@ impl WireError {
         (self.retry_after_ms > 0).then(|| Duration::from_millis(self.retry_after_ms.into()))
     }
 
-    /// The status byte of the response frame. It is never 0, which means success.
+    /// The status byte of the response frame. It never says success, nor marks a push.
     pub fn status(&self) -> u8 {
-        u8::try_from(self.code).ok().filter(|&code| code != 0).unwrap_or(ErrorCode::Internal as u8)
+        let is_free = |code: &u8| ![STATUS_OK, PUSH_MARKER].contains(code);
+        u8::try_from(self.code).ok().filter(is_free).unwrap_or(ErrorCode::Internal as u8)
     }
 }
 

@@ -4,6 +4,8 @@
 
 mod error;
 pub mod frame;
+#[cfg(test)]
+mod fuzz;
 mod id;
 pub mod limits;
 mod method;

@@ -3,6 +3,8 @@
 //! Clients and services apply the same rules, so they are written once, here, with no I/O.
 
 mod address;
+#[cfg(test)]
+mod fuzz;
 mod keys;
 pub mod opaque;
 mod password;

@@ -18,7 +18,8 @@ pub struct PasswordError;
 
 impl Password {
     pub fn new(typed: &str) -> Result<Self, PasswordError> {
-        if typed.is_empty() || typed.len() > MAX_BYTES || typed.contains(char::is_control) {
+        // Normalising changes the length, so the limit is on its result. This only bounds the work.
+        if typed.is_empty() || typed.len() > 4 * MAX_BYTES || typed.contains(char::is_control) {
             return Err(PasswordError);
         }
         // The profile's own check knows only Unicode 6.3, and would refuse most emoji.
@@ -26,7 +27,8 @@ impl Password {
         let mapped = profile
             .additional_mapping_rule(typed)
             .and_then(|text| profile.normalization_rule(text));
-        mapped.map(|text| Self(Zeroizing::new(text.into_owned()))).map_err(|_| PasswordError)
+        let text = Zeroizing::new(mapped.map_err(|_| PasswordError)?.into_owned());
+        if text.len() <= MAX_BYTES { Ok(Self(text)) } else { Err(PasswordError) }
     }
 
     pub fn expose(&self) -> &[u8] {

@@ -12,6 +12,7 @@ use rustls::{
     server::ParsedCertificate,
     sign::CertifiedKey,
 };
+use x509_parser::asn1_rs::{Any, FromDer};
 use zeroize::Zeroizing;
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
@@ -79,10 +80,11 @@ pub fn parse_certificates(file: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
         Some(pem) => {
             CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>().ok()?
         }
-        None => vec![CertificateDer::from(file.to_vec())],
+        None => der_values(file)?,
     };
     let valid = |der: &CertificateDer<'_>| {
-        ParsedCertificate::try_from(der).is_ok() || x509_parser::parse_x509_certificate(der).is_ok()
+        ParsedCertificate::try_from(der).is_ok()
+            || x509_parser::parse_x509_certificate(der).is_ok_and(|(rest, _)| rest.is_empty())
     };
     (!certificates.is_empty() && certificates.iter().all(valid)).then_some(certificates)
 }
@@ -103,6 +105,17 @@ fn parse_key(file: &[u8]) -> Option<PrivateKeyDer<'static>> {
         Some(pem) => PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok(),
         None => PrivateKeyDer::try_from(file).ok().map(|key| key.clone_key()),
     }
+}
+
+/// DER files that were joined, less a line end that an editor added.
+fn der_values(mut file: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
+    let mut values = Vec::new();
+    while !file.trim_ascii_start().is_empty() {
+        let (rest, _) = Any::from_der(file).ok()?;
+        values.push(file[..file.len() - rest.len()].to_vec().into());
+        file = rest;
+    }
+    Some(values)
 }
 
 /// The file as tidy PEM, or `None` if it is not PEM.
@@ -161,6 +174,15 @@ mod tests {
         let chain = parse(file.as_bytes(), file.as_bytes()).unwrap().0.cert.clone();
         assert_eq!(chain.len(), 2);
         assert_eq!(chain[..1], parse_certificates(leaf.certificate.as_bytes()).unwrap());
+    }
+
+    #[test]
+    fn joined_der_files_give_each_certificate_without_what_follows_it() {
+        let pem = [(); 2].map(|()| self_signed(&["a.example"]).unwrap().certificate).concat();
+        let both = parse_certificates(pem.as_bytes()).unwrap();
+        let joined = |end: &[u8]| parse_certificates(&[&both[0], &both[1], end].concat());
+        assert_eq!(joined(b"\r\n").as_ref(), Some(&both));
+        assert_eq!(joined(b"junk"), None);
     }
 
     #[test]

@@ -2,6 +2,8 @@
 //! or by pin, and the issuing of certificates.
 
 mod files;
+#[cfg(test)]
+mod fuzz;
 mod issue;
 mod reload;
 mod trust;

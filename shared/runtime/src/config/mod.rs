@@ -4,6 +4,8 @@
 
 mod checks;
 mod file;
+#[cfg(test)]
+mod fuzz;
 mod settings;
 mod sources;
 mod value;

@@ -2,6 +2,7 @@
 
 use std::{
     net::SocketAddr,
+    num::NonZeroU16,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -123,10 +124,12 @@ impl Value for SocketAddr {
 
 impl Value for Addresses {
     fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
-        let valid = |address: &str| {
-            address.rsplit_once(':').is_some_and(|(host, port)| {
-                !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok()
-            })
+        let in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+        let valid = |address: &str| match address.parse::<SocketAddr>() {
+            Ok(socket) => socket.port() != 0,
+            Err(_) => address.split_once(':').is_some_and(|(host, port)| {
+                !host.is_empty() && host.bytes().all(in_name) && port.parse::<NonZeroU16>().is_ok()
+            }),
         };
         let addresses = text
             .split(',')

@@ -22,7 +22,8 @@ pub fn service_url(config: &Config, service: Service) -> Result<Secret, Fatal> {
     let mut url = owner_url(config)?;
     let options = options(&url, service.name())?;
     // Roles belong to the cluster, which several deployments may share. A name has 63 bytes.
-    let database = options.get_database().unwrap_or(options.get_username());
+    let database =
+        options.get_database().filter(|name| !name.is_empty()).unwrap_or(options.get_username());
     let prefix: String = database
         .chars()
         .take(46)
@@ -35,7 +36,13 @@ pub fn service_url(config: &Config, service: Service) -> Result<Secret, Fatal> {
     let replaced = |name: &str| ["user", "password", "dbname"].contains(&name);
     let kept: Vec<_> = url.query_pairs().into_owned().filter(|(name, _)| !replaced(name)).collect();
     url.set_query(None);
-    url.set_path(database);
+    // A path would decode a percent sign, drop a tab, or resolve dots.
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-".contains(&byte);
+    if !database.is_empty() && database.bytes().all(is_plain) {
+        url.set_path(database);
+    } else {
+        url.query_pairs_mut().append_pair("dbname", database);
+    }
     url.query_pairs_mut().extend_pairs(kept);
     // A URL with no host, as for a Unix socket, has no place for a user but its query.
     if url.set_username(&role).and(url.set_password(Some(&password))).is_err() {
@@ -151,5 +158,37 @@ mod tests {
             password(&role(&format!("postgres://own:{owner}@db.example/chat"), key, service))
         });
         assert_eq!(passwords.iter().collect::<std::collections::BTreeSet<_>>().len(), 4);
+    }
+}
+
+#[cfg(test)]
+mod fuzz {
+    use super::*;
+
+    #[test]
+    fn a_role_reaches_the_owners_database_under_its_own_name_and_password() {
+        let samples = [
+            "postgres://own:s%40cret@db.example:5433/chat%20room?sslmode=require",
+            "postgresql:///chat?host=/run/pg&user=own&password=s@cret",
+            "postgres://own:secret@[::1]?dbname=chat",
+        ];
+        qpc_fuzz::fuzz_text("database-url", &samples, |text| {
+            let mut config = Config::default();
+            config.database.url = Some(Secret::new(text));
+            let Ok(url) = role_url(&config, Service::Auth) else { return false };
+            let owner = options(&owner_url(&config).unwrap(), "test").unwrap();
+            let role = options(&url, "test").unwrap();
+            let place = |it: &PgConnectOptions| {
+                (it.get_host().to_owned(), it.get_port(), it.get_socket().cloned())
+            };
+            assert_eq!(place(&role), place(&owner));
+            assert_eq!(
+                role.get_database(),
+                owner.get_database().filter(|name| !name.is_empty()).or(Some(owner.get_username()))
+            );
+            assert!(role.get_username().ends_with("_auth") && role.get_username().len() <= 63);
+            assert_eq!(hex::decode(password(&url)).unwrap().len(), 32);
+            true
+        });
     }
 }

@@ -65,10 +65,13 @@ impl<T> Keyring<T> {
             versions.insert(version.unsigned_abs(), key);
             current = current.or(is_current.then_some(version.unsigned_abs()));
         }
-        Ok(Self {
-            current: current.ok_or_else(|| anyhow!("no {kind} key of {schema} is current"))?,
-            versions,
-        })
+        let keyring = current.and_then(|current| Self::new(current, versions));
+        Ok(keyring.ok_or_else(|| anyhow!("no {kind} key of {schema} is current"))?)
+    }
+
+    /// `None` unless `current` is among the versions.
+    pub fn new(current: u32, versions: BTreeMap<u32, T>) -> Option<Self> {
+        versions.contains_key(&current).then_some(Self { current, versions })
     }
 
     /// The version and key to use for anything new.

@@ -132,3 +132,24 @@ mod tests {
         assert_ne!(key.tag(&[b"ab", b"c"]), key.tag(&[b"a", b"bc"]));
     }
 }
+
+#[cfg(test)]
+mod fuzz {
+    use super::*;
+
+    #[test]
+    fn only_what_was_sealed_opens() {
+        let key = Key::derive(b"secret", "fuzzing");
+        let plaintexts: [&[u8]; 3] = [b"", b"short", &[7; 200]];
+        let samples = plaintexts.map(|plaintext| key.seal(b"here", plaintext));
+        qpc_fuzz::fuzz("envelope", &samples, |sealed| {
+            let expected = match (samples.iter().position(|it| it == sealed), sealed.first()) {
+                (Some(index), _) => Ok(plaintexts[index].to_vec().into()),
+                (None, Some(&format)) if format != FORMAT => Err(OpenError::UnknownFormat(format)),
+                (None, _) => Err(OpenError::Refused),
+            };
+            assert_eq!(key.open(b"here", sealed), expected);
+            expected.is_ok()
+        });
+    }
+}

@@ -86,3 +86,46 @@ mod tests {
         }
     }
 }
+
+#[cfg(test)]
+mod fuzz {
+    use bytes::Bytes;
+    use prost::Message;
+    use qpc_wire::pb;
+
+    use super::*;
+
+    /// What passes decodes to no more items than the limit, and only what prost refuses too is
+    /// called damaged.
+    fn agrees_with_prost<M: Message + Default>(method: Method, sample: M, items: fn(M) -> usize) {
+        let name = format!("fields-{}", method.name());
+        qpc_fuzz::fuzz(&name, &[sample.encode_to_vec()], |body| {
+            let verdict = check_fields(method, body, 1).map_err(|error| error.code());
+            match (verdict, M::decode(body).map(items)) {
+                (Ok(()), Ok(items)) => assert!(items <= FIELDS + FIELDS_PER_DEVICE, "{items}"),
+                (Err(ErrorCode::TooLarge), _) => assert!(body.len() > 2 * FIELDS),
+                (Err(code), decoded) => assert!(code == ErrorCode::BadRequest && decoded.is_err()),
+                (Ok(()), Err(_)) => {}
+            }
+            verdict.is_ok()
+        });
+    }
+
+    #[test]
+    fn the_count_bounds_what_a_commit_decodes_to() {
+        let devices = vec![Bytes::new(); 60];
+        let member = pb::Member { address: "a@b".into(), admin: true, devices: devices.clone() };
+        let sample =
+            pb::CommitRequest { roster: vec![member; 2], invited: devices, ..Default::default() };
+        agrees_with_prost(Method::Commit, sample, |commit| {
+            let roster = commit.roster.iter().map(|member| 1 + member.devices.len());
+            commit.invited.len() + roster.sum::<usize>()
+        });
+    }
+
+    #[test]
+    fn the_count_bounds_what_an_append_decodes_to() {
+        let sample = pb::AppendRequest { messages: vec!["m".into(); 60], ..Default::default() };
+        agrees_with_prost(Method::Append, sample, |append| append.messages.len());
+    }
+}

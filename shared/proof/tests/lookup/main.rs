@@ -3,6 +3,7 @@
 
 mod damage;
 mod directory;
+mod fuzz;
 mod lies;
 
 use directory::Directory;

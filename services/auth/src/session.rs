@@ -51,3 +51,37 @@ impl SessionKeys {
         self.0.current().1.tagging.tag(parts)
     }
 }
+
+#[cfg(test)]
+mod fuzz {
+    use qpc_wire::pb;
+
+    use super::*;
+
+    impl Sealed for pb::CheckTokenResponse {
+        const PURPOSE: &'static str = "a token";
+    }
+
+    impl Sealed for pb::Caller {
+        const PURPOSE: &'static str = "something else";
+    }
+
+    #[test]
+    fn a_token_opens_only_as_it_was_issued_and_for_its_purpose() {
+        let keys = |current| {
+            let key = |version: u32| {
+                let key = Key::derive(&version.to_be_bytes(), "fuzzing");
+                (version, SessionKey { sealing: key.clone(), tagging: key })
+            };
+            SessionKeys(Keyring::new(current, [1, 2].map(key).into()).unwrap())
+        };
+        let token = pb::CheckTokenResponse { address: "a@a.example".into(), ..Default::default() };
+        let (samples, keys) = ([1, 2].map(|version| keys(version).seal(&token)), keys(2));
+        qpc_fuzz::fuzz("login-token", &samples, |sealed| {
+            let was_issued = samples.iter().any(|sample| sample == sealed);
+            assert_eq!(keys.open(sealed).as_ref(), was_issued.then_some(&token));
+            assert_eq!(keys.open::<pb::Caller>(sealed), None);
+            was_issued
+        });
+    }
+}

@@ -280,3 +280,37 @@ mod tests {
         }
     }
 }
+
+#[cfg(test)]
+mod fuzz {
+    use prost::Message;
+
+    use super::*;
+
+    #[test]
+    fn a_roster_is_bounded_and_keeps_every_account_and_device_apart() {
+        let member = |address: &str, first: u8| pb::Member {
+            address: address.into(),
+            admin: first == 0,
+            devices: vec![DeviceId([first; 16]).into(), DeviceId([first + 1; 16]).into()],
+        };
+        let roster = vec![member("a@a.example", 0), member("b@a.example", 2)];
+        let sample = pb::CommitRequest { roster, ..Default::default() }.encode_to_vec();
+        let mut config = Config::default();
+        config.limits.channel_devices = 4;
+        qpc_fuzz::fuzz("roster", &[sample], |bytes| {
+            let members = pb::CommitRequest::decode(bytes).unwrap_or_default().roster;
+            let Ok(Roster { accounts, devices }) = Roster::parse(&members, &config) else {
+                return false;
+            };
+            assert!(accounts.len() == members.len() && accounts.len().max(devices.len()) <= 4);
+            for member in &members {
+                assert!(Address::from_canonical(&member.address).is_ok());
+                assert_eq!(accounts[&member.address], member.admin);
+                let owned = devices.values().filter(|owner| **owner == member.address);
+                assert_eq!(owned.count(), member.devices.len());
+            }
+            true
+        });
+    }
+}

@@ -74,7 +74,9 @@ pub(crate) fn decode_label(bytes: &[u8]) -> anyhow::Result<NodeLabel> {
     let (length, used) = bytes.split_first_chunk().context(DAMAGED)?;
     let mut value = [0; 32];
     value.get_mut(..used.len()).context(DAMAGED)?.copy_from_slice(used);
-    Ok(NodeLabel::new(value, u16::from_be_bytes(*length).into()))
+    let length = u16::from_be_bytes(*length);
+    anyhow::ensure!(length <= 256 && used.last() != Some(&0), DAMAGED);
+    Ok(NodeLabel::new(value, length.into()))
 }
 
 fn kind(node_type: TreeNodeType) -> i16 {
@@ -120,5 +122,22 @@ mod tests {
         }
         assert!(decode_label(&[1]).is_err());
         assert!(decode_label(&[1; 35]).is_err());
+    }
+}
+
+#[cfg(test)]
+mod fuzz {
+    use super::*;
+
+    #[test]
+    fn a_label_has_one_stored_form_and_fits_its_value() {
+        let leaf = NodeLabel::new([0xa5; 32], 256);
+        let samples = [0, 12, 256].map(|length| encode_label(leaf.get_prefix(length)));
+        qpc_fuzz::fuzz("node-label", &samples, |bytes| {
+            let Ok(label) = decode_label(bytes) else { return false };
+            assert!(label.label_len <= 256);
+            assert_eq!(encode_label(label), bytes);
+            true
+        });
     }
 }

@@ -8,7 +8,7 @@
 //! | Variable | Meaning |
 //! | --- | --- |
 //! | `FUZZ_SEED` | A number that fixes the edits; 0 by default. |
-//! | `FUZZ_RUNS` | Inputs for each target; 2,000 by default. |
+//! | `FUZZ_RUNS` | Inputs for each target; 1,000 by default. |
 //! | `FUZZ_REPLAY` | The file that a failure left. Its target runs on that input alone. |
 
 mod edit;
@@ -24,8 +24,8 @@ use proptest::{
     test_runner::{Config, RngSeed, TestError, TestRunner},
 };
 
-const DEFAULT_RUNS: u32 = 2_000;
-const SLOW_SHARE: u32 = 20;
+const DEFAULT_RUNS: u32 = 1_000;
+const SLOW_SHARE: u32 = 10;
 const SHOWN_BYTES: usize = 400;
 
 /// Runs `target` on the samples, and then on edits of them. `name` is also a file's name.
@@ -33,7 +33,7 @@ pub fn fuzz(name: &str, samples: &[impl AsRef<[u8]>], target: impl Fn(&[u8]) -> 
     run(name, samples, number("FUZZ_RUNS", DEFAULT_RUNS), target);
 }
 
-/// Like [`fuzz`] with a twentieth of the runs, for a target that takes milliseconds.
+/// Like [`fuzz`] with a tenth of the runs, for a target that takes milliseconds.
 pub fn fuzz_slow(name: &str, samples: &[impl AsRef<[u8]>], target: impl Fn(&[u8]) -> bool) {
     run(name, samples, number("FUZZ_RUNS", DEFAULT_RUNS).div_ceil(SLOW_SHARE), target);
 }

@@ -8,6 +8,7 @@ mod delivery;
 mod devices;
 mod directory;
 mod gateway;
+mod link;
 mod mistakes;
 mod network;
 mod promises;

@@ -98,10 +98,13 @@ impl From<Fault> for Status {
     }
 }
 
+/// The SQLSTATE of a write to a server that takes none.
+pub(crate) const READ_ONLY: &str = "25006";
+
 /// Whether the same statement may succeed later.
 pub(crate) fn is_outage(error: &sqlx::Error) -> bool {
     // Connection, read-only server, idle transaction ended, deadlock, resources, operator, system.
-    const STATES: [&str; 7] = ["08", "25006", "25P03", "40", "53", "57", "58"];
+    const STATES: [&str; 7] = ["08", READ_ONLY, "25P03", "40", "53", "57", "58"];
     match error {
         sqlx::Error::Io(_)
         | sqlx::Error::PoolTimedOut

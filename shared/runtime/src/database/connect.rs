@@ -7,7 +7,7 @@ use qpc_rpc::Service;
 use sqlx::{ConnectOptions, PgConnection, postgres::PgConnectOptions};
 use url::Url;
 
-use super::migrate::schema_name;
+use super::{migrate::schema_name, pooler, primary::Primary};
 use crate::{Config, Fatal, config::Secret, error::is_outage};
 
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -68,21 +68,32 @@ pub(super) fn password(url: &Url) -> String {
 pub(super) fn options(url: &Url, name: &str) -> Result<PgConnectOptions, Fatal> {
     let options = PgConnectOptions::from_url(url)
         .map_err(|error| Fatal::Config(format!("the database URL is not valid: {error}")))?;
-    Ok(options.application_name(&format!("qpc-{name}")).disable_statement_logging())
+    // PgBouncer refuses `extra_float_digits`, which only shapes floats that are sent as text.
+    Ok(options
+        .extra_float_digits(None)
+        .application_name(&format!("qpc-{name}"))
+        .disable_statement_logging())
 }
 
-/// Waits out a database that is still starting, for `database.startup_timeout`.
+/// Waits out a database that is still starting or failing over, for `database.startup_timeout`.
+///
+/// The connection may lead to a pooler, so it is for transactions and raw SQL only.
 pub(super) async fn connect(
     config: &Config,
     options: &PgConnectOptions,
 ) -> Result<PgConnection, Fatal> {
     let place = format!("{}:{}", options.get_host(), options.get_port());
     let give_up = Instant::now() + config.database.startup_timeout;
+    let options = pooler::without_named_statements(options.clone());
     let mut said = false;
     loop {
-        let cause = match tokio::time::timeout(ATTEMPT_TIMEOUT, options.connect()).await {
+        let attempt = async {
+            let mut connection = options.connect().await?;
+            Primary::default().check(&mut connection).await.map(|()| connection)
+        };
+        let cause = match tokio::time::timeout(ATTEMPT_TIMEOUT, attempt).await {
             Ok(Ok(connection)) => return Ok(connection),
-            Ok(Err(error)) if is_outage(&error) => error.to_string(),
+            Ok(Err(error)) if is_outage(&error) && !pooler::is_refusal(&error) => error.to_string(),
             Ok(Err(error)) => {
                 let role = options.get_username();
                 return Err(Fatal::Config(format!(

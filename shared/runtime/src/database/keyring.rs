@@ -8,10 +8,10 @@ use std::collections::BTreeMap;
 
 use anyhow::anyhow;
 use qpc_keyring::Key;
-use sqlx::{AssertSqlSafe, PgPool};
+use sqlx::AssertSqlSafe;
 use zeroize::Zeroizing;
 
-use super::migrate::schema_name;
+use super::{PgPool, migrate::schema_name};
 use crate::{Context, Fatal, Fault};
 
 /// Every version of one kind of key.

@@ -2,7 +2,7 @@
 
 use anyhow::{Context as _, anyhow};
 use qpc_rpc::Service;
-use sqlx::{AssertSqlSafe, Connection, PgConnection, migrate::Migrator};
+use sqlx::{AssertSqlSafe, Connection, PgConnection, Row, migrate::Migrator};
 
 use super::connect;
 use crate::{Config, Fatal, Fault, error::state};
@@ -68,15 +68,17 @@ pub(super) async fn check_applied(
 ) -> Result<(), Fatal> {
     let name = schema_name(schema.service);
     let query = AssertSqlSafe(format!("SELECT version FROM {name}.migrations WHERE success"));
-    let applied: Vec<i64> = match sqlx::query_scalar(query).fetch_all(connection).await {
+    let rows = match sqlx::raw_sql(query).fetch_all(connection).await {
         // No such table or schema, or no grant yet.
         Err(error)
             if state(&error).is_some_and(|state| state.starts_with("42") || state == "3F000") =>
         {
             Vec::new()
         }
-        applied => applied.map_err(Fault::from)?,
+        rows => rows.map_err(Fault::from)?,
     };
+    let applied: sqlx::Result<Vec<i64>> = rows.iter().map(|row| row.try_get(0)).collect();
+    let applied = applied.map_err(Fault::from)?;
     if (schema.migrations)().iter().all(|migration| applied.contains(&migration.version)) {
         Ok(())
     } else {
@@ -115,5 +117,5 @@ async fn run(connection: &mut PgConnection, template: &str, values: &[&str]) -> 
         .bind(values)
         .fetch_one(&mut *connection)
         .await?;
-    sqlx::query(AssertSqlSafe(statement)).persistent(false).execute(connection).await.map(drop)
+    sqlx::query(AssertSqlSafe(statement)).execute(connection).await.map(drop)
 }

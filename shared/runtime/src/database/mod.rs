@@ -1,14 +1,19 @@
 //! PostgreSQL: a schema and a role for each service.
 //!
-//! Queries name their schema and rely on no state of their connection.
+//! Queries name their schema and rely on no state of their connection, so a pooler may hand each
+//! transaction to another one.
 
 mod connect;
 mod keyring;
 mod migrate;
 mod pool;
+mod pooler;
+mod primary;
+mod probe;
+mod statement;
 
 pub use connect::service_url;
 pub use keyring::Keyring;
 pub use migrate::{Schema, migrate};
-pub(crate) use pool::PoolMetrics;
-pub use pool::{in_time, reserve};
+pub use pool::{PgPool, in_time, reserve};
+pub(crate) use probe::PoolMetrics;

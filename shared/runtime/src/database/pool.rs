@@ -1,18 +1,13 @@
-//! A service's connection pool, and the watch that readiness keeps on it.
+//! A service's connection pool.
 
-use std::{
-    sync::{Arc, Mutex, PoisonError},
-    time::{Duration, Instant},
-};
+use std::{io, sync::Arc, time::Duration};
 
-use prometheus::IntGaugeVec;
-use sqlx::{Connection, PgPool, postgres::PgPoolOptions};
+use sqlx::{Connection, PgConnection, PgTransaction, postgres::PgPoolOptions};
 
-use super::{Schema, connect, migrate};
-use crate::{Context, Fatal, Fault, Metrics};
+use super::{Schema, connect, migrate, pooler, primary::Primary, probe};
+use crate::{Context, Fatal, Fault};
 
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(3);
-const PROBE_PERIOD: Duration = Duration::from_secs(1);
 
 /// A connection that was idle for this long is tested before use. A busy one saves the round trip.
 const TRUSTED_IDLE: Duration = Duration::from_millis(250);
@@ -20,18 +15,45 @@ const TRUSTED_IDLE: Duration = Duration::from_millis(250);
 /// How long a connection whose query was abandoned has to finish it.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Connections that were opened before this lead to a server that no longer takes writes.
-type StaleBefore = Arc<Mutex<Option<Instant>>>;
+/// Stands in for sqlx's pool. It runs single statements and transactions, but lends no bare
+/// connection, whose statements a pooler could split over several servers.
+#[derive(Clone)]
+pub struct PgPool {
+    pub(super) connections: sqlx::PgPool,
+    pub(super) primary: Arc<Primary>,
+    pub(super) is_behind_pooler: bool,
+}
+
+impl PgPool {
+    pub async fn begin(&self) -> sqlx::Result<PgTransaction<'static>> {
+        self.connections.begin().await
+    }
+
+    pub async fn begin_with(&self, begin: &'static str) -> sqlx::Result<PgTransaction<'static>> {
+        self.connections.begin_with(begin).await
+    }
+
+    pub fn max_connections(&self) -> u32 {
+        self.connections.options().get_max_connections()
+    }
+}
+
+impl std::fmt::Debug for PgPool {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.connections.fmt(formatter)
+    }
+}
 
 /// Connections of their own, beside `pool`, for work that must not wait behind its other users.
 ///
 /// Reserve anew after an error. sqlx pings a connection as it comes back, with no deadline, so one
 /// that goes silent just then keeps its place.
 pub fn reserve(pool: &PgPool, connections: u32) -> PgPool {
-    pool.options()
-        .clone()
-        .max_connections(connections)
-        .connect_lazy_with((*pool.connect_options()).clone())
+    let options = pool.connections.options().clone().max_connections(connections);
+    PgPool {
+        connections: options.connect_lazy_with((*pool.connections.connect_options()).clone()),
+        ..pool.clone()
+    }
 }
 
 /// Bounds work that no caller's deadline covers. A connection can go silent without breaking.
@@ -41,125 +63,82 @@ pub async fn in_time<T, E: From<sqlx::Error>>(
 ) -> Result<T, E> {
     tokio::time::timeout(limit, work)
         .await
-        .unwrap_or_else(|_| Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into()).into()))
-}
-
-pub(crate) struct PoolMetrics {
-    up: IntGaugeVec,
-    connections: IntGaugeVec,
-}
-
-impl PoolMetrics {
-    pub(crate) fn new(metrics: &Metrics) -> Self {
-        Self {
-            up: metrics.gauges(
-                "qpc_database_up",
-                "1 while the service reaches a database that takes writes.",
-                &["service"],
-            ),
-            connections: metrics.gauges(
-                "qpc_database_connections",
-                "The pool's connections: busy, idle, and its limit.",
-                &["service", "state"],
-            ),
-        }
-    }
+        .unwrap_or_else(|_| Err(sqlx::Error::Io(io::ErrorKind::TimedOut.into()).into()))
 }
 
 impl Context {
     /// Connects as the service's own role. Given the owner's URL, it migrates first.
     pub async fn database(&self, schema: Schema) -> Result<PgPool, Fatal> {
-        let options = connect::options(
-            &connect::role_url(&self.config, schema.service)?,
-            schema.service.name(),
-        )?;
+        let service = schema.service.name();
+        let mut options =
+            connect::options(&connect::role_url(&self.config, schema.service)?, service)?;
         let prepare = async {
             if self.config.database.url.is_some() {
                 migrate(&self.config, schema).await?;
             }
             let mut connection = connect::connect(&self.config, &options).await?;
             migrate::check_applied(&mut connection, schema).await?;
-            Ok::<_, Fatal>(connection.close().await.map_err(Fault::from)?)
+            let found = pooler::is_in_between(&mut connection).await.map_err(Fault::from)?;
+            connection.close().await.map_err(Fault::from)?;
+            Ok::<_, Fatal>(found)
         };
-        self.stop
-            .run_until_cancelled(prepare)
-            .await
+        let is_behind_pooler = (self.stop.run_until_cancelled(prepare).await)
             .ok_or_else(|| anyhow::anyhow!("stopped while starting"))??;
+        if is_behind_pooler {
+            tracing::info!(service, "the database is behind a pooler");
+            options = pooler::without_named_statements(options);
+        }
 
-        let stale_before = StaleBefore::default();
-        let pool = pool_options(stale_before.clone())
+        let primary = Arc::<Primary>::default();
+        let connections = pool_options(&primary, is_behind_pooler)
             .max_connections(self.config.database.pool_size)
             .connect_lazy_with(options);
-        let probe = Probe {
-            context: self.clone(),
-            watched: pool.clone(),
-            own: Arc::new(Mutex::new(reserve(&pool, 1))),
-            stale_before,
-        };
-        self.every("database probe", PROBE_PERIOD, move || probe.clone().run());
+        let pool = PgPool { connections, primary, is_behind_pooler };
+        probe::start(self, &pool);
         Ok(pool)
     }
 }
 
-fn pool_options(stale_before: StaleBefore) -> PgPoolOptions {
+fn pool_options(primary: &Arc<Primary>, is_behind_pooler: bool) -> PgPoolOptions {
+    let (on_connect, on_acquire, on_release) = (primary.clone(), primary.clone(), primary.clone());
     PgPoolOptions::new()
         .acquire_timeout(ACQUIRE_TIMEOUT)
         .idle_timeout(Duration::from_secs(60))
         .test_before_acquire(false)
+        .after_connect(move |connection, _| {
+            Box::pin(admit(connection, on_connect.clone(), is_behind_pooler))
+        })
         .before_acquire(move |connection, metadata| {
-            let stale_before = *stale_before.lock().unwrap_or_else(PoisonError::into_inner);
-            let stale = stale_before.is_some_and(|moment| metadata.age > moment.elapsed());
+            let primary = on_acquire.clone();
             Box::pin(async move {
-                if !stale && metadata.idle_for > TRUSTED_IDLE {
-                    in_time(ACQUIRE_TIMEOUT / 2, connection.ping()).await?;
+                let is_retired = primary.has_retired(metadata.age);
+                if !is_retired && metadata.idle_for > TRUSTED_IDLE {
+                    in_time(ACQUIRE_TIMEOUT / 2, primary.check(connection)).await?;
                 }
-                Ok(!stale)
+                Ok(!is_retired)
             })
         })
         // The pool would wait for ever on a silent connection, and lose its place for good.
-        .after_release(|connection, _| {
-            Box::pin(async { in_time(RELEASE_TIMEOUT, connection.flush()).await.map(|()| true) })
+        .after_release(move |connection, metadata| {
+            let is_retired = on_release.has_retired(metadata.age);
+            Box::pin(async move {
+                if !is_retired {
+                    in_time(RELEASE_TIMEOUT, connection.flush()).await?;
+                }
+                Ok(!is_retired)
+            })
         })
 }
 
-#[derive(Clone)]
-struct Probe {
-    context: Context,
-    watched: PgPool,
-    /// A pool that is merely busy must not pass for a database that is down.
-    own: Arc<Mutex<PgPool>>,
-    stale_before: StaleBefore,
-}
-
-impl Probe {
-    async fn run(self) -> Result<(), Fault> {
-        let (context, pool) = (&self.context, &self.watched);
-        let (metrics, service) = (&context.shared.database, context.service.name());
-        let idle = i64::try_from(pool.num_idle()).unwrap_or_default();
-        let limit = i64::from(context.config.database.pool_size);
-        for (state, count) in
-            [("busy", i64::from(pool.size()) - idle), ("idle", idle), ("limit", limit)]
-        {
-            metrics.connections.with_label_values(&[service, state]).set(count);
-        }
-        let own = self.own.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let outcome = in_time(2 * ACQUIRE_TIMEOUT, self.check_writable(&own)).await;
-        if outcome.is_err() {
-            *self.own.lock().unwrap_or_else(PoisonError::into_inner) = reserve(pool, 1);
-        }
-        metrics.up.with_label_values(&[service]).set(outcome.is_ok().into());
-        context.shared.health.set_database_down(context.service, outcome.is_err());
-        outcome
+/// After an error the pool connects again, for as long as its caller waits.
+async fn admit(
+    connection: &mut PgConnection,
+    primary: Arc<Primary>,
+    expects_pooler: bool,
+) -> sqlx::Result<()> {
+    if !expects_pooler && pooler::is_in_between(connection).await? {
+        let cause = "the database's address now leads to a pooler; restart this service";
+        return Err(io::Error::other(cause).into());
     }
-
-    /// After a failover, old connections lead to a standby, and only new ones find the primary.
-    async fn check_writable(&self, own: &PgPool) -> Result<(), Fault> {
-        let read_only: String =
-            sqlx::query_scalar("SHOW transaction_read_only").fetch_one(own).await?;
-        if read_only == "off" {
-            return Ok(());
-        }
-        *self.stale_before.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
-        Err(anyhow::anyhow!("the database is read-only").into())
-    }
+    primary.check(connection).await
 }

@@ -1,10 +1,10 @@
 //! Accounts: an address, and what a password login needs.
 
 use qpc_identity::{Address, Domain};
-use qpc_runtime::{Fatal, Fault};
+use qpc_runtime::{Fatal, Fault, database::PgPool};
 use qpc_wire::WireError;
 use sha2::{Digest, Sha256};
-use sqlx::{PgConnection, PgPool};
+use sqlx::PgConnection;
 
 use crate::opaque::PasswordFile;
 

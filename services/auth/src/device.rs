@@ -3,9 +3,8 @@
 use bytes::Bytes;
 use qpc_identity::{Address, PublicKey, Record};
 use qpc_rpc::CallerDevice;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ErrorCode, WireError, pb};
-use sqlx::PgPool;
 
 use crate::{Auth, account::Account, login::Grant, record};
 

@@ -22,8 +22,11 @@ mod token;
 use std::{sync::Arc, time::Duration};
 
 use qpc_rpc::{AuthServiceServer, KeyTransparencyServiceClient, Service};
-use qpc_runtime::{Config, Context, Fatal, database::Schema, grpc::MESSAGE_BYTES};
-use sqlx::PgPool;
+use qpc_runtime::{
+    Config, Context, Fatal,
+    database::{PgPool, Schema},
+    grpc::MESSAGE_BYTES,
+};
 use tonic::service::Routes;
 
 use crate::{metrics::AuthMetrics, opaque::OpaqueKeys, publish::Publisher, session::SessionKeys};

@@ -1,8 +1,7 @@
 //! What auth reports.
 
 use prometheus::IntCounter;
-use qpc_runtime::Metrics;
-use sqlx::PgPool;
+use qpc_runtime::{Metrics, database::PgPool};
 
 use crate::publish;
 

@@ -11,10 +11,12 @@ use qpc_identity::{
     opaque::{CONTEXT, Suite, identifiers},
 };
 use qpc_keyring::Key;
-use qpc_runtime::{Context, Fatal, Fault, database::Keyring};
+use qpc_runtime::{
+    Context, Fatal, Fault,
+    database::{Keyring, PgPool},
+};
 use qpc_wire::{ErrorCode, WireError, pb};
 use rand::rngs::OsRng;
-use sqlx::PgPool;
 use zeroize::Zeroizing;
 
 pub(crate) struct OpaqueKeys(Keyring<OpaqueKey>);

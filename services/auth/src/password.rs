@@ -14,7 +14,7 @@ pub(crate) async fn start(
 ) -> Result<pb::StartPasswordChangeResponse, Fault> {
     let address = Address::from_canonical(&caller.address).map_err(WireError::from)?;
     // The answer would let its reader test a password, past the limit on guesses.
-    Grant::redeem(auth, &mut *auth.pool.acquire().await?, &request.grant, &address).await?;
+    Grant::redeem(auth, &mut *auth.pool.begin().await?, &request.grant, &address).await?;
     let pb::StartRegistrationResponse { opaque, opaque_version } =
         auth.opaque.start_registration(&address, &request.opaque)?;
     Ok(pb::StartPasswordChangeResponse { opaque, opaque_version })

@@ -8,9 +8,8 @@ use std::{collections::BTreeSet, time::Duration};
 use anyhow::anyhow;
 use futures::future::join_all;
 use qpc_rpc::KeyTransparencyServiceClient;
-use qpc_runtime::{Context, Fault, grpc::Channel};
+use qpc_runtime::{Context, Fault, database::PgPool, grpc::Channel};
 use qpc_wire::{ErrorCode, pb};
-use sqlx::PgPool;
 use tonic::Status;
 
 use crate::account::AccountId;

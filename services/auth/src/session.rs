@@ -5,8 +5,10 @@
 
 use prost::Message;
 use qpc_keyring::Key;
-use qpc_runtime::{Context, Fatal, database::Keyring};
-use sqlx::PgPool;
+use qpc_runtime::{
+    Context, Fatal,
+    database::{Keyring, PgPool},
+};
 use zeroize::Zeroizing;
 
 pub(crate) struct SessionKeys(Keyring<SessionKey>);

@@ -5,9 +5,9 @@
 use std::time::Duration;
 
 use qpc_identity::Address;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::WireError;
-use sqlx::{PgConnection, PgPool};
+use sqlx::PgConnection;
 
 use crate::{Auth, SWEEP_ROWS};
 

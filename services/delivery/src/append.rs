@@ -3,10 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use qpc_runtime::{Fault, database};
+use qpc_runtime::{
+    Fault,
+    database::{self, PgPool},
+};
 use qpc_wire::{ChannelId, ErrorCode, Log, WireError, limits::ENTRIES_PER_CALL, pb};
 use sha2::{Digest, Sha256};
-use sqlx::PgPool;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use crate::{follow::Followers, log, metrics::DeliveryMetrics};

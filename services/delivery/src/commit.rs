@@ -4,9 +4,9 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use prost::Message;
 use qpc_rpc::{AuthServiceClient, CallerDevice};
-use qpc_runtime::{Config, Fault, grpc::Channel};
+use qpc_runtime::{Config, Fault, database::PgPool, grpc::Channel};
 use qpc_wire::{ChannelId, DeviceId, ErrorCode, Log, WireError, pb};
-use sqlx::{PgConnection, PgPool};
+use sqlx::PgConnection;
 
 use crate::{
     follow::Followers,

@@ -1,9 +1,8 @@
 //! Cursors: how far each device has read each of its logs.
 
 use qpc_rpc::CallerDevice;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{Log, pb};
-use sqlx::PgPool;
 
 use crate::log;
 

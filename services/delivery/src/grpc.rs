@@ -3,11 +3,10 @@
 use qpc_rpc::{DeliveryService, caller_device};
 use qpc_runtime::{
     Context,
-    database::in_time,
+    database::{PgPool, in_time},
     grpc::{Answer, answer},
 };
 use qpc_wire::{ChannelId, Log, pb};
-use sqlx::PgPool;
 use tonic::{Request, Response, Streaming};
 use tracing::Instrument;
 

@@ -6,8 +6,10 @@ use std::{
 };
 
 use prometheus::{Histogram, IntCounter};
-use qpc_runtime::{Metrics, database::in_time};
-use sqlx::PgPool;
+use qpc_runtime::{
+    Metrics,
+    database::{PgPool, in_time},
+};
 use tokio::sync::Mutex;
 
 use crate::cursor;

@@ -1,9 +1,8 @@
 //! Reads logs, Welcomes and groups' public state, for those whom the roster admits.
 
 use qpc_rpc::CallerDevice;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ChannelId, ErrorCode, Log, limits::ENTRIES_PER_CALL, pb};
-use sqlx::PgPool;
 
 use crate::log;
 

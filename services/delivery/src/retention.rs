@@ -6,8 +6,7 @@
 use std::time::Duration;
 
 use prometheus::IntCounter;
-use qpc_runtime::Context;
-use sqlx::PgPool;
+use qpc_runtime::{Context, database::PgPool};
 
 /// Appends to a log wait while it is swept, so one transaction takes few logs and few entries.
 const LOGS_AT_ONCE: i64 = 16;

@@ -6,9 +6,8 @@ use akd::storage::types::ValueState;
 use anyhow::anyhow;
 use qpc_identity::Record;
 use qpc_proof::Leaf;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ErrorCode, WireError};
-use sqlx::PgPool;
 
 use crate::{
     head::Head,

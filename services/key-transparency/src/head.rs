@@ -1,8 +1,8 @@
 //! The one row that says whose directory this is and how far it has come. Its lock is the fence.
 
 use anyhow::anyhow;
-use qpc_runtime::{Fatal, Fault};
-use sqlx::{PgConnection, PgPool};
+use qpc_runtime::{Fatal, Fault, database::PgPool};
+use sqlx::PgConnection;
 
 use crate::keys::Keys;
 
@@ -18,7 +18,6 @@ pub(crate) struct Head {
 /// Records the domain and the keys, or fails if the log has epochs under others.
 pub(crate) async fn claim(pool: &PgPool, keys: &Keys) -> Result<(), Fatal> {
     let stored = async {
-        let mut connection = pool.acquire().await?;
         sqlx::query!(
             "INSERT INTO key_transparency.head (domain, checkpoint_key, vrf_key)
              SELECT $1, $2, $3 WHERE NOT EXISTS (SELECT FROM key_transparency.head WHERE epoch > 0)
@@ -28,9 +27,9 @@ pub(crate) async fn claim(pool: &PgPool, keys: &Keys) -> Result<(), Fatal> {
             keys.signer.verifier_key(),
             &keys.vrf_public,
         )
-        .execute(&mut *connection)
+        .execute(pool)
         .await?;
-        Head::read(&mut connection).await
+        Head::read(&mut *pool.begin().await?).await
     };
     stored.await.map_err(Fault::from)?.check_owner(keys).map_err(Fatal::Config)
 }

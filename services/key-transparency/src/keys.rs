@@ -7,8 +7,10 @@ use ed25519_dalek::SigningKey;
 use qpc_identity::Domain;
 use qpc_keyring::Key;
 use qpc_proof::CheckpointSigner;
-use qpc_runtime::{Context, Fatal, database::Keyring};
-use sqlx::PgPool;
+use qpc_runtime::{
+    Context, Fatal,
+    database::{Keyring, PgPool},
+};
 
 pub(crate) struct Keys {
     pub(crate) domain: Domain,

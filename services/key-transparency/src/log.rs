@@ -4,8 +4,8 @@ use std::{cell::RefCell, collections::HashMap};
 
 use anyhow::Context;
 use qpc_proof::{CheckpointSigner, Leaf};
-use qpc_runtime::Fault;
-use sqlx::{PgConnection, PgPool};
+use qpc_runtime::{Fault, database::PgPool};
+use sqlx::PgConnection;
 use tlog_tiles::{Hash, HashReader};
 
 /// Appends `leaf`, and stores the checkpoint that covers it.

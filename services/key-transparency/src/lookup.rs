@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use qpc_identity::Address;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ErrorCode, WireError, pb};
-use sqlx::PgPool;
 use tlog_tiles::Hash;
 use tokio::sync::Semaphore;
 
@@ -22,7 +21,7 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(crate) fn new(pool: PgPool, keys: Arc<Keys>) -> Self {
-        let turns = Semaphore::new(pool.options().get_max_connections().div_ceil(2) as usize);
+        let turns = Semaphore::new(pool.max_connections().div_ceil(2) as usize);
         Self { pool, keys, turns }
     }
 

@@ -3,8 +3,7 @@
 //! An idle log does not grow. It has stalled when it does not grow while records wait or epochs fail.
 
 use prometheus::{Histogram, IntCounter, IntGauge};
-use qpc_runtime::Metrics;
-use sqlx::PgPool;
+use qpc_runtime::{Metrics, database::PgPool};
 
 use crate::log;
 

@@ -5,9 +5,8 @@ use std::{sync::Arc, time::Duration};
 use anyhow::anyhow;
 use prometheus::IntGauge;
 use qpc_identity::{Domain, Record};
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ErrorCode, WireError};
-use sqlx::PgPool;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{

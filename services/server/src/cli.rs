@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::{net::SocketAddr, path::PathBuf};
 
 use clap::{Arg, ArgAction, Command, value_parser};
 use clap_complete::Shell;
@@ -73,6 +73,11 @@ fn dev() -> Command {
                 .long("split")
                 .action(ArgAction::SetTrue)
                 .help("Run each service as its own process, and restart any that dies"),
+            Arg::new("pooler")
+                .long("pooler")
+                .value_name("IP:PORT")
+                .value_parser(value_parser!(SocketAddr))
+                .help("Reach PostgreSQL through a pooler that you run there, such as PgBouncer"),
         ])
         .args(flags().into_iter().filter(|flag| {
             flag.get_id() != "domain" && !dev::ignores_setting(flag.get_id().as_str())

@@ -85,7 +85,8 @@ async fn start(
     config.delivery.database_url = None;
     config.key_transparency.database_url = None;
     let owner_url = Secret::new(postgres::url(ports.postgres(), &state.database_password));
-    config.database.url = Some(owner_url.clone());
+    let reached_at = matches.get_one("pooler").copied().unwrap_or(ports.postgres());
+    config.database.url = Some(Secret::new(postgres::url(reached_at, &state.database_password)));
     // Before anything is kept, so that a first start on bad settings fixes no domain.
     config.check(&Service::ALL)?;
     state.save(folder)?;

@@ -11,22 +11,29 @@
 //!
 //! It runs the `qpc-server` and `qpc` that were built last, so `cargo build` comes first. Whatever
 //! a test does not expect to fail panics. A failed test shows the end of each process's output.
+//!
+//! With `QPC_TEST_POOLER=1`, every stack's services reach PostgreSQL through PgBouncer.
 
 mod account;
+mod cluster;
 mod grpc;
 mod http;
+mod pooler;
 mod ports;
 mod process;
 mod relay;
 mod replica;
 mod stack;
+mod unprivileged;
 mod user;
 mod wait;
 mod wire;
 
 pub use account::{RawAccount, RawLogin};
+pub use cluster::{Cluster, Database};
 pub use grpc::{Credentials, Grpc};
 pub use http::{Metrics, get};
+pub use pooler::Pooler;
 pub use ports::Port;
 pub use process::{Output, Program, Running, is_running, signal};
 pub use qpc_rpc::Service;

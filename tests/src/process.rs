@@ -4,6 +4,7 @@ use std::{
     env,
     ffi::OsStr,
     fs::{self, File},
+    io::{Read, Seek, SeekFrom},
     path::{Path, PathBuf},
     process::Stdio,
     time::{Duration, Instant},
@@ -20,7 +21,7 @@ use tokio::{
     process::{Child, ChildStdin, Command},
 };
 
-use crate::{eventually_some, patiently};
+use crate::{eventually_some, patiently, unprivileged};
 
 /// A command line, with none of the `QPC_*`, `PG*` and `OTEL_*` variables of whoever runs the tests.
 pub struct Program {
@@ -108,6 +109,14 @@ impl Program {
         self
     }
 
+    /// For a program that refuses to run as root.
+    pub(crate) fn unprivileged(mut self) -> Self {
+        if let Some((user, group)) = unprivileged::ids() {
+            self.command.uid(user).gid(group).current_dir("/");
+        }
+        self
+    }
+
     /// Runs it to its end, with nothing on standard input.
     pub async fn run(self) -> Output {
         self.spawn().wait().await
@@ -139,9 +148,18 @@ impl Running {
 
     /// The whole lines on standard output so far.
     pub fn stdout(&self) -> String {
-        let mut text = self.read("stdout");
-        text.truncate(text.rfind('\n').map_or(0, |end| end + 1));
-        text
+        self.stdout_after(0)
+    }
+
+    /// The same, less the first `bytes`.
+    pub fn stdout_after(&self, bytes: usize) -> String {
+        let mut file = File::open(self.files.path().join("stdout")).expect("the file of output");
+        let mut text = Vec::new();
+        file.seek(SeekFrom::Start(bytes as u64))
+            .and_then(|_| file.read_to_end(&mut text))
+            .expect("reading the output");
+        text.truncate(text.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));
+        String::from_utf8_lossy(&text).into()
     }
 
     pub fn stderr(&self) -> String {

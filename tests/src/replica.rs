@@ -27,7 +27,7 @@ pub struct Replica {
 }
 
 impl ReplicaBuilder {
-    pub(crate) fn new(stack: &Stack, service: Service) -> Self {
+    pub(crate) fn new(stack: &Stack, service: Service, database: SocketAddr) -> Self {
         let (listen, metrics, certificates) =
             (Port::free(), Port::free(), stack.dir().join("internal"));
         let mut variables = BTreeMap::new();
@@ -36,7 +36,7 @@ impl ReplicaBuilder {
             set("QPC_TLS_CERT", stack.dir().join("tls/gateway.pem").into());
             set("QPC_TLS_KEY", stack.dir().join("tls/gateway-key.pem").into());
         } else {
-            set(&variable(service, "DATABASE_URL"), stack.role_url(service).into());
+            set(&variable(service, "DATABASE_URL"), stack.role_url_at(service, database).into());
             set("QPC_DB_KEY", stack.db_key().into());
         }
         for (name, value) in &stack.settings.variables {

@@ -61,10 +61,26 @@ impl Stack {
         &self.env["QPC_DATABASE_URL"]
     }
 
-    /// The URL of `service`'s own role.
+    /// Where PostgreSQL itself listens.
+    pub(crate) fn postgres_address(&self) -> SocketAddr {
+        let address = self.owner_url().rsplit(['@', '/']).nth(1);
+        address.and_then(|address| address.parse().ok()).expect("the owner's URL has an address")
+    }
+
+    pub(crate) fn database_password(&self) -> String {
+        self.json("state.json")["database_password"].as_str().expect("a password").to_owned()
+    }
+
+    /// The URL of `service`'s own role, as the service has it.
     pub fn role_url(&self, service: Service) -> String {
+        self.role_url_at(service, self.database_address())
+    }
+
+    pub(crate) fn role_url_at(&self, service: Service, address: SocketAddr) -> String {
+        let owner =
+            self.owner_url().replace(&self.postgres_address().to_string(), &address.to_string());
         let mut config = Config { db_key: Secret::new(self.db_key()), ..Config::default() };
-        config.database.url = Some(Secret::new(self.owner_url()));
+        config.database.url = Some(Secret::new(owner));
         database::service_url(&config, service).expect("the role's URL").expose().to_owned()
     }
 

@@ -3,7 +3,7 @@
 use qpc_runtime::{Config, config::Secret, database::service_url};
 use qpc_tests::{Program, RawAccount, Service, Stack, Transport, eventually, get};
 use qpc_wire::{ErrorCode, pb};
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use sqlx::{AssertSqlSafe, ConnectOptions, PgConnection, Row, postgres::PgConnectOptions};
 
 use super::Listeners;
 
@@ -20,7 +20,7 @@ async fn a_services_role_reads_its_own_tables_and_no_others_and_alters_none() {
     for service in WITH_TABLES {
         let own = service.name().replace('-', "_");
         assert!(tables.iter().any(|(schema, _)| *schema == own));
-        let mut role = PgConnection::connect(&stack.role_url(service)).await.unwrap();
+        let mut role = connect(&stack.role_url(service)).await;
         let mut is_denied = async |statement: String| {
             let error = sqlx::raw_sql(AssertSqlSafe(statement)).execute(&mut role).await.err();
             error.map(|error| {
@@ -117,13 +117,15 @@ async fn new_database(stack: &Stack, name: &str, rights: &str) -> String {
     ] {
         sqlx::raw_sql(AssertSqlSafe(statement)).execute(&sql).await.unwrap();
     }
-    format!("postgres://{name}:secret@127.0.0.1:{}/{name}", sql.connect_options().get_port())
+    format!("postgres://{name}:secret@{}/{name}", stack.database_address())
 }
 
 async fn accounts(url: &str) -> i64 {
-    let mut connection = PgConnection::connect(url).await.unwrap();
-    sqlx::query_scalar("SELECT count(*) FROM auth.accounts")
-        .fetch_one(&mut connection)
-        .await
-        .unwrap()
+    let count = sqlx::raw_sql("SELECT count(*) FROM auth.accounts");
+    count.fetch_one(&mut connect(url).await).await.unwrap().get(0)
+}
+
+/// For raw SQL, on a URL that may lead to a pooler.
+async fn connect(url: &str) -> PgConnection {
+    url.parse::<PgConnectOptions>().unwrap().extra_float_digits(None).connect().await.unwrap()
 }

@@ -3,13 +3,16 @@
 #![allow(clippy::unwrap_used)]
 
 mod auth;
+mod chaos;
 mod chat;
 mod delivery;
 mod devices;
 mod directory;
+mod failover;
 mod gateway;
 mod mistakes;
 mod network;
+mod pooler;
 mod promises;
 mod runtime;
 mod sdk;

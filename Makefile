@@ -14,7 +14,7 @@ TOOLS := .cache/tools/bin
 help:
 	@echo 'make demo       two people exchange messages through a real stack'
 	@echo 'make test       the linters and every test'
-	@echo 'make test-full  also installs from git, runs as an ordinary user, and checks .sqlx'
+	@echo 'make test-full  also the slow checks: install, ordinary user, .sqlx, PgBouncer, long chaos'
 	@echo 'make lint       rustfmt, clippy, buf and shellcheck'
 	@echo 'make build      qpc and qpc-server'
 	@echo 'make measure    start-up, memory and latency of a release build'
@@ -24,7 +24,7 @@ demo: setup build
 	@scripts/demo
 
 test: setup lint build
-	@scripts/setup openssl
+	@scripts/setup openssl pgbouncer
 	$(LINKER) $(CARGO) test --locked --workspace
 
 test-full: test

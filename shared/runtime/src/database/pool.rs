@@ -1,6 +1,10 @@
 //! A service's connection pool.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use sqlx::{Connection, PgConnection, PgTransaction, postgres::PgPoolOptions};
 
@@ -93,6 +97,12 @@ impl Context {
         let connections = pool_options(&primary, is_behind_pooler)
             .max_connections(self.config.database.pool_size)
             .connect_lazy_with(options);
+        // On a starved machine a login can outlast a caller's patience, and a start has more than that.
+        let give_up = Instant::now() + self.config.database.startup_timeout;
+        while matches!(connections.acquire().await, Err(sqlx::Error::PoolTimedOut))
+            && Instant::now() < give_up
+            && !self.stop.is_cancelled()
+        {}
         let pool = PgPool { connections, primary, is_behind_pooler };
         probe::start(self, &pool);
         Ok(pool)

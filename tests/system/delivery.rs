@@ -133,6 +133,7 @@ fn commit(
         welcome: if invited.is_empty() { "" } else { "welcome" }.into(),
         group_info: "group info".into(),
         capability_hash: Sha256::digest(CAPABILITY).to_vec().into(),
+        ..Default::default()
     }
 }
 

@@ -29,6 +29,7 @@ fn commit(channel: ChannelId, after_commit: u64, roster: &[&RawAccount]) -> pb::
         welcome: if invited.is_empty() { "" } else { "welcome" }.into(),
         group_info: "group info".into(),
         capability_hash: Sha256::digest(CAPABILITY).to_vec().into(),
+        ..Default::default()
     }
 }
 

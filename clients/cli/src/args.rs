@@ -95,12 +95,19 @@ pub(crate) enum Command {
     /// Refill this device's KeyPackages now
     RefreshKeypackage,
     /// Send a message. Exit code 0 means that the server has stored it
+    #[command(
+        override_usage = "qpc send [OPTIONS] <NAME> <TEXT|--lines>\n       qpc send [OPTIONS] --group <GROUP> <TEXT|--lines>"
+    )]
     Send {
-        /// user or user@domain
-        name: String,
+        /// user or user@domain. With --group it is left out
+        #[arg(required_unless_present = "group", allow_hyphen_values = true)]
+        name: Option<String>,
         /// The message, or - to send standard input as one message
-        #[arg(required_unless_present = "lines", allow_hyphen_values = true)]
+        #[arg(required_unless_present_any = ["lines", "group"], conflicts_with = "group", allow_hyphen_values = true)]
         text: Option<String>,
+        /// Send to this group: its name, or its id
+        #[arg(long)]
+        group: Option<String>,
         /// Send each line of standard input that is not empty
         #[arg(long, conflicts_with = "text")]
         lines: bool,
@@ -115,7 +122,22 @@ pub(crate) enum Command {
         follow: bool,
     },
     /// Print a whole conversation, in order
-    History { name: String },
+    History {
+        #[arg(required_unless_present = "group")]
+        name: Option<String>,
+        /// A group's name, or its id
+        #[arg(long, conflicts_with = "name")]
+        group: Option<String>,
+    },
+    /// Create, change or list groups
+    #[command(subcommand)]
+    Group(GroupCommand),
+    /// Hide all that someone writes, and decline their invitations. They are not told
+    Block { name: String },
+    /// Show what someone writes again, from now on
+    Unblock { name: String },
+    /// List whom this account blocks
+    Blocked,
     /// List or revoke the account's devices
     #[command(subcommand)]
     Device(DeviceCommand),
@@ -129,6 +151,43 @@ pub(crate) enum Command {
     },
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+}
+
+/// GROUP is a name, or an id where names clash.
+#[derive(Subcommand)]
+pub(crate) enum GroupCommand {
+    /// Create a group, with this account as its admin
+    Create {
+        group: String,
+        #[arg(value_name = "NAME")]
+        names: Vec<String>,
+    },
+    /// Add people, who read what is sent from then on (admins only)
+    Add(People),
+    /// Remove members (admins only)
+    Remove(People),
+    /// Make members admins (admins only)
+    Promote(People),
+    /// Make admins plain members (admins only)
+    Demote(People),
+    /// Give the group another name (admins only)
+    Rename { group: String, new_name: String },
+    /// Leave, and keep the history
+    Leave { group: String },
+    /// Turn an invitation down: leave, and delete all that came from the group
+    Decline { group: String },
+    /// List a group's members
+    Members { group: String },
+    /// List the groups that this account is in
+    List,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct People {
+    /// The group's name, or its id
+    pub(crate) group: String,
+    #[arg(required = true, value_name = "NAME")]
+    pub(crate) names: Vec<String>,
 }
 
 #[derive(Subcommand)]

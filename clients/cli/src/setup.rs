@@ -63,7 +63,7 @@ pub(crate) async fn open(options: &Options) -> Result<Client> {
     let key = home.unlock(&secrets::ask_password(false)?).await?;
     secrets::save_key(options, &folder, &key);
     let server = server(options, Some(&home)).await?;
-    Ok(Client::open(home, &key, server).await?)
+    Ok(Client::open(home.in_place(), &key, server).await?)
 }
 
 /// Opens the home's account with the password itself, which the caller needs too.
@@ -71,7 +71,7 @@ pub(crate) async fn open_with_password(options: &Options) -> Result<(Client, Pas
     let home = enrolled_home(options).await?;
     let password = secrets::password(options)?;
     let (key, server) = (home.unlock(&password).await?, server(options, Some(&home)).await?);
-    Ok((Client::open(home, &key, server).await?, password))
+    Ok((Client::open(home.in_place(), &key, server).await?, password))
 }
 
 /// `None` if it would take a prompt.
@@ -80,10 +80,10 @@ pub(crate) async fn open_without_asking(options: &Options) -> Result<Option<Clie
     let server = server(options, Some(&home)).await?;
     if let Some(password) = secrets::given_password(options)? {
         let key = home.unlock(&password).await?;
-        return Ok(Some(Client::open(home, &key, server).await?));
+        return Ok(Some(Client::open(home.in_place(), &key, server).await?));
     }
     let Some(key) = secrets::load_key(options, &folder) else { return Ok(None) };
-    match Client::open(home, &key, server).await {
+    match Client::open(home.in_place(), &key, server).await {
         // The key is that of an earlier home in the same folder.
         Err(Error::WrongHomePassword) => Ok(None),
         outcome => Ok(Some(outcome?)),

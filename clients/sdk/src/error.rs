@@ -35,6 +35,11 @@ pub enum Error {
     NoKeyPackage(Address),
     #[error("this account has no device {0}; list its devices, and check the id")]
     NoSuchDevice(DeviceId),
+    #[error("this account is in no group {0}; list its groups, and check the name or id")]
+    NoSuchGroup(String),
+    /// The account lacks the right, or the change would break a rule or a limit.
+    #[error("{0}")]
+    NotAllowed(String),
     #[error("the conversation's encryption cannot go on: {0}")]
     Group(String),
     /// Another process on the home met the refusal, and took the message out of the outbox.
@@ -62,6 +67,9 @@ pub enum Error {
     /// The server has made a change to the account, and repeating the call does the rest.
     #[error("{done}: {cause}; try the same again to finish")]
     Unfinished { done: String, cause: Box<Error> },
+    /// The change to a group waits in the home, and is offered once more at the next sync.
+    #[error("{cause}; the change may yet take effect, so look at the group before trying again")]
+    Undecided { cause: Box<Error> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +97,9 @@ impl Error {
             | Self::KeyChanged(_)
             | Self::Unproved(_)
             | Self::Withheld(_) => ErrorKind::Verification,
-            Self::Queued { cause, .. } | Self::Unfinished { cause, .. } => cause.kind(),
+            Self::Queued { cause, .. }
+            | Self::Unfinished { cause, .. }
+            | Self::Undecided { cause } => cause.kind(),
             Self::Refused(refusal) => match refusal.code() {
                 ErrorCode::Unavailable => ErrorKind::Unreachable,
                 ErrorCode::NotAuthenticated
@@ -105,6 +115,8 @@ impl Error {
             | Self::NoKeyPackage(_)
             | Self::Group(_)
             | Self::GivenUp(_)
+            | Self::NoSuchGroup(_)
+            | Self::NotAllowed(_)
             | Self::NoSuchDevice(_) => ErrorKind::Failed,
         }
     }
@@ -127,6 +139,7 @@ impl Error {
             | Self::KeyChanged(_)
             | Self::Unproved(_)
             | Self::Withheld(_)
+            | Self::NotAllowed(_)
             | Self::NoKeyPackage(_) => true,
             Self::Refused(_) => !self.is_transient() && self.kind() != ErrorKind::NotAuthenticated,
             _ => false,
@@ -140,6 +153,10 @@ impl Error {
 
     pub(crate) fn group(cause: impl ToString) -> Self {
         Self::Group(cause.to_string())
+    }
+
+    pub(crate) fn no_such_account(text: String) -> Self {
+        WireError::new(ErrorCode::NoSuchAccount, text).into()
     }
 
     pub(crate) fn protocol(cause: impl ToString) -> Self {

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use qpc_identity::Address;
-use qpc_wire::MessageId;
+use qpc_wire::{ChannelId as GroupId, MessageId};
 use serde::{Deserialize, Serialize};
 
 /// A conversation outlives the channels that carry it.
@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 pub enum Conversation {
     /// With one other account, or with one's own.
     Direct(Address),
+    Group(GroupId),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,6 +32,44 @@ pub enum Event {
     Warning {
         text: String,
     },
+    /// A group has changed.
+    Group {
+        group: GroupId,
+        /// `None` where this device was away and cannot tell.
+        by: Option<Address>,
+        change: GroupChange,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum GroupChange {
+    Added(Vec<Address>),
+    Removed(Vec<Address>),
+    Left(Vec<Address>),
+    Promoted(Vec<Address>),
+    Demoted(Vec<Address>),
+    Renamed(String),
+}
+
+impl Conversation {
+    pub fn group(&self) -> Option<GroupId> {
+        if let Self::Group(id) = self { Some(*id) } else { None }
+    }
+}
+
+impl Event {
+    /// The group that it belongs to, if any.
+    pub fn group(&self) -> Option<GroupId> {
+        match self {
+            Self::Message(message) | Self::Undelivered { message, .. } => {
+                message.conversation.group()
+            }
+            Self::Gap { conversation, .. } => conversation.group(),
+            Self::Group { group, .. } => Some(*group),
+            Self::Warning { .. } => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -16,6 +16,7 @@ use serde_bytes::ByteBuf;
 
 use crate::{
     Durability, Error, Result, Server, SqliteStorage, Storage, StorageError,
+    device::ListKey,
     link::RememberedServer,
     store::{self, Cipher, Txn},
 };
@@ -26,7 +27,10 @@ const SERVER: &[u8] = b"server";
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
-pub struct Home(Arc<Mutex<Box<dyn Storage>>>);
+pub struct Home {
+    storage: Arc<Mutex<Box<dyn Storage>>>,
+    in_place: bool,
+}
 
 /// Opens a home's rows, but not its account key. This is what an OS keyring may hold.
 #[derive(Clone, Debug)]
@@ -54,7 +58,13 @@ impl Home {
     }
 
     pub fn on(storage: impl Storage + 'static) -> Self {
-        Self(Arc::new(Mutex::new(Box::new(storage))))
+        Self { storage: Arc::new(Mutex::new(Box::new(storage))), in_place: false }
+    }
+
+    /// Runs transactions on the caller's thread, which saves waking another and being woken. Other
+    /// futures of the same task wait meanwhile. It needs Tokio's multi-thread runtime, and no `LocalSet`.
+    pub fn in_place(self) -> Self {
+        Self { in_place: true, ..self }
     }
 
     pub async fn has_account(&self) -> Result<bool> {
@@ -85,7 +95,14 @@ impl Home {
             .open(b"account key", &header.account_key)
             .ok()
             .and_then(|key| AccountKey::from_bytes(&key));
-        home_key.zip(account_key).ok_or(Error::WrongHomePassword)
+        let (home_key, account_key) = home_key.zip(account_key).ok_or(Error::WrongHomePassword)?;
+        // A home that was made without the list's key gets it here.
+        let (cipher, list_key) = (Cipher::new(&home_key.0), ListKey::of(&account_key));
+        self.with(move |storage| {
+            Txn::run(storage, &cipher, Durability::Ordered, |txn| list_key.save(txn))
+        })
+        .await?;
+        Ok((home_key, account_key))
     }
 
     /// From now on only `password` opens this enrolled home.
@@ -115,7 +132,7 @@ impl Home {
             }
             storage.delete(&[], &[0xFF; 32])?;
             storage.put(HEADER, &store::encode(&header))?;
-            fill(&Txn::within(storage, &cipher))
+            Txn::within(storage, &cipher, fill)
         })
         .await?;
         Ok(HomeKey(key))
@@ -171,9 +188,9 @@ impl Home {
         &self,
         work: impl FnOnce(&mut dyn Storage) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let storage = self.0.clone();
-        blocking(move || work(storage.lock().unwrap_or_else(PoisonError::into_inner).as_mut()))
-            .await
+        let storage = self.storage.clone();
+        let work = move || work(storage.lock().unwrap_or_else(PoisonError::into_inner).as_mut());
+        if self.in_place { tokio::task::block_in_place(work) } else { blocking(work).await }
     }
 
     async fn plain<T: Send + 'static>(
@@ -209,7 +226,8 @@ impl HomeKey {
 }
 
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+    let Ok(runtime) = tokio::runtime::Handle::try_current() else { return work() };
+    match runtime.spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
         Ok(value) => value,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down, and is about to drop this task too.

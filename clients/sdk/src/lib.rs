@@ -33,17 +33,21 @@ mod event;
 mod home;
 mod link;
 mod mls;
+mod random;
+#[cfg(test)]
+mod simulation;
 mod store;
 
 pub use client::{Account, Client, Listener, Unread};
+pub use device::{Group, Member};
 pub use error::{Error, ErrorKind};
-pub use event::{Conversation, Event, Message, Timestamp};
+pub use event::{Conversation, Event, GroupChange, Message, Timestamp};
 pub use home::{Home, HomeKey};
 pub use link::{Probe, Server, Transport};
 pub use qpc_identity::{Address, Password};
 pub use qpc_link::{State as LinkState, Timing as LinkTiming};
 pub use qpc_tls::{Trust, read_certificates};
-pub use qpc_wire::{DeviceId, MessageId};
+pub use qpc_wire::{ChannelId as GroupId, DeviceId, MessageId};
 pub use store::{Durability, Row, SqliteStorage, Storage, StorageError};
 
 type Result<T, E = Error> = std::result::Result<T, E>;

@@ -5,7 +5,7 @@ use qpc_runtime::grpc::{Answer, answer};
 use qpc_wire::pb;
 use tonic::{Request, Response};
 
-use crate::{Auth, device, key_package, login, password, sign_up, token};
+use crate::{Auth, device, key_package, list, login, password, sign_up, token};
 
 #[tonic::async_trait]
 impl AuthService for Auth {
@@ -131,6 +131,18 @@ impl AuthService for Auth {
             let claimer = caller_device(&request)?.id;
             let packages = key_package::claim(self, claimer, &request.get_ref().devices).await?;
             Ok(pb::ClaimKeyPackagesResponse { packages })
+        })
+        .await
+    }
+
+    async fn get_list(&self, request: Request<pb::GetListRequest>) -> Answer<pb::GetListResponse> {
+        let known = request.get_ref().known_version;
+        answer(async { list::get(&self.pool, caller_device(&request)?.id, known).await }).await
+    }
+
+    async fn put_list(&self, request: Request<pb::PutListRequest>) -> Answer<pb::PutListResponse> {
+        answer(async {
+            list::put(&self.pool, caller_device(&request)?.id, request.get_ref()).await
         })
         .await
     }

@@ -1,5 +1,5 @@
 //! The auth service. It owns accounts with their OPAQUE password files and records, devices, login
-//! tokens and KeyPackages.
+//! tokens, KeyPackages and sealed conversation lists.
 //!
 //! It never sees a password or an unwrapped account key. A record is committed here first and then
 //! published, so the directory never shows what auth does not hold.
@@ -8,6 +8,7 @@ mod account;
 mod device;
 mod grpc;
 mod key_package;
+mod list;
 mod login;
 mod metrics;
 mod opaque;

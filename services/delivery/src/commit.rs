@@ -12,6 +12,7 @@ use crate::{
     follow::Followers,
     inbox, log,
     metrics::DeliveryMetrics,
+    note,
     roster::{Roster, Stored},
 };
 
@@ -66,8 +67,8 @@ impl Committer {
         request: &pb::CommitRequest,
     ) -> Result<u64, Fault> {
         let channel = ChannelId::parse(&request.channel)?;
-        let roster = Roster::parse(&request.roster, &self.config)?;
-        let invited = check_parts(request, &roster)?;
+        let mut roster = Roster::parse(&request.roster, &self.config)?;
+        let mut invited = check_parts(request, &roster)?;
         // Asked before any lock is taken.
         let leaver =
             Some(&caller.address).filter(|address| !roster.accounts.contains_key(*address));
@@ -90,18 +91,17 @@ impl Committer {
                 LockedChannel::create(&mut transaction, channel, new, caller, &roster).await?
             }
             None => {
-                LockedChannel::open(
-                    &mut transaction,
-                    channel,
-                    request.after_commit,
-                    caller,
-                    &roster,
-                )
-                .await?
+                LockedChannel::open(&mut transaction, channel, request, caller, &mut roster).await?
             }
         };
         roster.check_known(&locked.roster, &known)?;
-        let position = locked.store(&mut transaction, request).await?;
+        invited.retain(|device| roster.devices.contains_key(device));
+        let invitation_limit = self.config.limits.unread_invitations;
+        // Messages wait for such a commit, so one member's full inbox must not refuse it.
+        if request.account_change() != pb::AccountChange::Unspecified {
+            inbox::skip_full(&mut transaction, &mut invited, invitation_limit).await?;
+        }
+        let position = locked.store(&mut transaction, request, &roster).await?;
         let removed = roster
             .save(
                 &mut transaction,
@@ -112,16 +112,17 @@ impl Committer {
                 &self.config,
             )
             .await?;
+        let by_admin = locked.roster.accounts.get(&caller.address) == Some(&true);
+        note::save(&mut transaction, locked.log, &request.notes, (&roster, &known), by_admin)
+            .await?;
+        if roster.accounts != locked.roster.accounts {
+            note::prune(&mut transaction, locked.log).await?;
+        }
         let position = position.unsigned_abs();
         let invitation =
             pb::Invitation { channel: channel.into(), position }.encode_to_vec().into();
-        let invitations = inbox::invite(
-            &mut transaction,
-            &invited,
-            invitation,
-            self.config.limits.unread_invitations,
-        )
-        .await?;
+        let invitations =
+            inbox::invite(&mut transaction, &invited, invitation, invitation_limit).await?;
 
         let outcome = transaction.commit().await;
         // After an error the commit may be stored all the same, so readers are sent to look.
@@ -171,6 +172,7 @@ fn check_parts(
             "the commit that creates a channel, and no other, follows commit 0",
         ));
     }
+    note::check(&request.notes)?;
     let invited = request
         .invited
         .iter()
@@ -217,9 +219,9 @@ impl LockedChannel {
     async fn open(
         connection: &mut PgConnection,
         channel: ChannelId,
-        after_commit: u64,
+        request: &pb::CommitRequest,
         caller: &CallerDevice,
-        roster: &Roster,
+        roster: &mut Roster,
     ) -> Result<Self, Fault> {
         let row = sqlx::query!(
             r#"SELECT id, head, last_commit, direct_key IS NOT NULL AS "direct!"
@@ -235,8 +237,16 @@ impl LockedChannel {
         if !stored.accounts.contains_key(&caller.address) {
             return Err(log::denied("this account is not a member").into());
         }
-        if row.last_commit != log::column(after_commit) {
+        if row.last_commit != log::column(request.after_commit) {
             return Err(log::stale().into());
+        }
+        let keeps_accounts = match request.account_change() {
+            pb::AccountChange::Unspecified => false,
+            pb::AccountChange::Keep => true,
+            pb::AccountChange::Restore => !stored.accounts[&caller.address],
+        };
+        if keeps_accounts {
+            roster.keep_accounts(&stored.accounts, &caller.address);
         }
         roster.check_change(&stored.accounts, &caller.address, row.direct)?;
         Ok(Self { log: row.id, head: row.head, roster: stored })
@@ -246,6 +256,7 @@ impl LockedChannel {
         &self,
         connection: &mut PgConnection,
         request: &pb::CommitRequest,
+        roster: &Roster,
     ) -> sqlx::Result<i64> {
         let position = self.head + 1;
         sqlx::query!(
@@ -261,7 +272,7 @@ impl LockedChannel {
             position,
             &request.capability_hash[..],
             // Nobody can join a channel that all have left.
-            if request.roster.is_empty() { &[] } else { &request.group_info[..] },
+            if roster.accounts.is_empty() { &[] } else { &request.group_info[..] },
             &request.commit[..],
             &request.welcome[..],
             log::column(request.after_commit),

@@ -46,6 +46,7 @@ pub(crate) async fn list_logs(
     let rows = sqlx::query!(
         r#"SELECT logs.kind, logs.name, least(logs.head, readers.until) AS "head!", readers.cursor AS "cursor?",
                   readers.log IS NOT NULL AND readers.until IS NULL AS "reader!",
+                  EXISTS (SELECT FROM delivery.members WHERE log = logs.id AND address = $2) AS "member!",
                   CASE WHEN channels.direct_key IS NOT NULL THEN
                       coalesce((SELECT min(address) FROM delivery.members WHERE log = logs.id AND address <> $2), $2)
                   END AS direct_peer
@@ -63,6 +64,7 @@ pub(crate) async fn list_logs(
         log: Some(pb::LogId { kind: row.kind.into(), id: row.name.into() }),
         head: row.head.unsigned_abs(),
         reader: row.reader,
+        member: row.member,
         cursor: row.cursor.unwrap_or_default().unsigned_abs(),
         direct_peer: row.direct_peer.unwrap_or_default(),
     });

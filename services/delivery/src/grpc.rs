@@ -16,7 +16,7 @@ use crate::{
     cursor,
     follow::{Events, Followers},
     metrics::DeliveryMetrics,
-    read,
+    note, read,
 };
 
 pub(crate) struct Handlers {
@@ -104,6 +104,18 @@ impl DeliveryService for Handlers {
         answer(async {
             read::group_info(&self.pool, &caller_device(&request)?, ChannelId::parse(channel)?)
                 .await
+        })
+        .await
+    }
+
+    async fn get_notes(
+        &self,
+        request: Request<pb::GetNotesRequest>,
+    ) -> Answer<pb::GetNotesResponse> {
+        answer(async {
+            let channel = ChannelId::parse(&request.get_ref().channel)?;
+            let notes = note::get(&self.pool, &caller_device(&request)?, channel).await?;
+            Ok(pb::GetNotesResponse { notes })
         })
         .await
     }

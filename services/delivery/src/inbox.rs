@@ -7,6 +7,27 @@ use qpc_runtime::Fault;
 use qpc_wire::{DeviceId, ErrorCode, pb};
 use sqlx::PgConnection;
 
+/// Leaves out the devices whose inbox is full. They find the channel in their list of logs.
+pub(crate) async fn skip_full(
+    connection: &mut PgConnection,
+    devices: &mut BTreeSet<DeviceId>,
+    limit: u32,
+) -> sqlx::Result<()> {
+    if devices.is_empty() {
+        return Ok(());
+    }
+    let names: Vec<_> = devices.iter().map(DeviceId::as_slice).collect();
+    let full = sqlx::query_scalar!(
+        "SELECT name FROM delivery.logs JOIN delivery.readers ON readers.log = logs.id
+         WHERE kind = 2 AND name = ANY($1) AND head - greatest(expired, cursor) >= $2",
+        &names as &[&[u8]],
+        i64::from(limit),
+    );
+    let full = full.fetch_all(connection).await?;
+    devices.retain(|device| !full.iter().any(|name| name == device.as_slice()));
+    Ok(())
+}
+
 /// Appends `invitation` to each device's inbox, which its first invitation creates.
 pub(crate) async fn invite(
     connection: &mut PgConnection,

@@ -11,6 +11,7 @@ mod grpc;
 mod inbox;
 mod log;
 mod metrics;
+mod note;
 mod read;
 mod retention;
 mod roster;

@@ -58,6 +58,10 @@ async fn sweep(pool: &PgPool, retention: Duration) -> sqlx::Result<Option<u64>> 
                DELETE FROM delivery.readers WHERE (log, device) IN (
                    SELECT log, device FROM delivery.readers JOIN cut ON log = cut.id AND until <= cut.through
                    FOR UPDATE OF readers SKIP LOCKED)
+               RETURNING log, device
+           ), their_notes AS (
+               DELETE FROM delivery.notes USING former_readers
+               WHERE notes.log = former_readers.log AND notes.device = former_readers.device
            ), marked AS (
                UPDATE delivery.logs SET expired = cut.through,
                    expired_commit = greatest(expired_commit, (SELECT max(position) FROM removed WHERE log = cut.id AND kind = 2)),

@@ -96,6 +96,15 @@ impl Roster {
         }
     }
 
+    /// Takes the stored accounts in place of this roster's, except that the committer may leave.
+    /// After an invalid commit the two differ, and any member must still be able to repair.
+    pub(crate) fn keep_accounts(&mut self, before: &Accounts, committer: &str) {
+        let stays = self.accounts.contains_key(committer);
+        self.accounts = before.clone();
+        self.accounts.retain(|address, _| stays || address != committer);
+        self.devices.retain(|_, address| self.accounts.contains_key(address));
+    }
+
     /// Whatever is new must exist, by auth's word. What was there may stay after it is gone.
     pub(crate) fn check_known(
         &self,

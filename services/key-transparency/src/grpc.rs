@@ -20,6 +20,13 @@ impl KeyTransparencyService for Handlers {
     }
 
     async fn lookup(&self, request: Request<pb::LookupRequest>) -> Answer<pb::LookupResponse> {
-        Ok(Response::new(self.reader.lookup(request.get_ref()).await?))
+        Ok(Response::new(self.reader.lookup(request.into_inner()).await?))
+    }
+
+    async fn lookup_many(
+        &self,
+        request: Request<pb::LookupManyRequest>,
+    ) -> Answer<pb::LookupManyResponse> {
+        Ok(Response::new(self.reader.lookup_many(request.get_ref()).await?))
     }
 }

@@ -5,11 +5,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use qpc_identity::Address;
 use qpc_runtime::{Fault, database::PgPool};
-use qpc_wire::{ErrorCode, WireError, pb};
+use qpc_wire::{ErrorCode, WireError, limits::ACCOUNTS_PER_LOOKUP, pb};
+use sqlx::PgConnection;
 use tlog_tiles::Hash;
 use tokio::sync::Semaphore;
 
-use crate::{head::Head, keys::Keys, log, tree};
+use crate::{
+    head::Head,
+    keys::Keys,
+    log,
+    records::{self, Latest},
+    tree,
+};
 
 pub(crate) struct Reader {
     pool: PgPool,
@@ -27,41 +34,86 @@ impl Reader {
 
     pub(crate) async fn lookup(
         &self,
-        request: &pb::LookupRequest,
+        request: pb::LookupRequest,
     ) -> Result<pb::LookupResponse, Fault> {
-        let address = Address::from_canonical(&request.address).map_err(WireError::from)?;
+        let missing = format!("no account named {}", request.address);
+        let accounts = vec![pb::WantedAccount { address: request.address, unless_version: 0 }];
+        let many = pb::LookupManyRequest { accounts, known_size: request.known_size };
+        let mut found = self.lookup_many(&many).await?;
+        match found.head.zip(found.accounts.pop().filter(|account| account.version > 0)) {
+            Some((head, account)) => {
+                Ok(pb::LookupResponse { lookup_proof: account.lookup_proof, ..head })
+            }
+            None => Err(Fault::refused(ErrorCode::NoSuchAccount, missing)),
+        }
+    }
+
+    pub(crate) async fn lookup_many(
+        &self,
+        request: &pb::LookupManyRequest,
+    ) -> Result<pb::LookupManyResponse, Fault> {
+        if !(1..=ACCOUNTS_PER_LOOKUP).contains(&request.accounts.len()) {
+            let limit = format!("a lookup names 1 to {ACCOUNTS_PER_LOOKUP} accounts");
+            return Err(WireError::bad_request(limit).into());
+        }
+        let addresses = request.accounts.iter().map(|one| Address::from_canonical(&one.address));
+        let addresses = addresses.collect::<Result<Vec<_>, _>>().map_err(WireError::from)?;
         let _turn = self.turns.acquire().await.map_err(anyhow::Error::from)?;
-        prove(&self.pool, &self.keys, &address, request.known_size).await
+        prove(&self.pool, &self.keys, &addresses, request).await
     }
 }
 
 async fn prove(
     pool: &PgPool,
     keys: &Keys,
-    address: &Address,
-    known_size: u64,
-) -> Result<pb::LookupResponse, Fault> {
+    addresses: &[Address],
+    request: &pb::LookupManyRequest,
+) -> Result<pb::LookupManyResponse, Fault> {
     let mut snapshot = pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
     let head = Head::read(&mut snapshot).await?;
+    if head.epoch == 0 {
+        return Err(Fault::refused(ErrorCode::NoSuchAccount, "the directory has no account yet"));
+    }
     let public_keys = pb::DirectoryKeys {
         checkpoint_key: head.checkpoint_key.clone(),
         vrf_key: head.vrf_key.clone().into(),
     };
-    let (mut snapshot, found) = tree::prove(snapshot, head, keys, address).await?;
-    let Some((proof, epoch)) = found else {
-        return Err(Fault::refused(
-            ErrorCode::NoSuchAccount,
-            format!("no account named {address}"),
-        ));
-    };
-    let log = log::prove(&mut snapshot, epoch.epoch(), known_size).await?;
+    let mut accounts = versions(&mut snapshot, addresses).await?;
+    let (changed, wanted): (Vec<_>, Vec<_>) = (accounts.iter_mut().zip(addresses))
+        .zip(&request.accounts)
+        .filter(|((found, _), wanted)| ![0, wanted.unless_version].contains(&found.version))
+        .map(|(pair, _)| pair)
+        .unzip();
+    let (mut snapshot, proofs, epoch) = tree::prove(snapshot, head, keys, &wanted).await?;
+    for (found, proof) in changed.into_iter().zip(&proofs) {
+        found.lookup_proof = qpc_proof::encode_lookup_proof(proof).into();
+    }
+    let log = log::prove(&mut snapshot, epoch.epoch(), request.known_size).await?;
     let bytes = |path: Vec<Hash>| path.iter().map(|hash| Bytes::copy_from_slice(&hash.0)).collect();
-    Ok(pb::LookupResponse {
+    let head = pb::LookupResponse {
         keys: Some(public_keys),
         checkpoint: log.checkpoint.into(),
         consistency_proof: bytes(log.consistency),
         directory_root: Bytes::copy_from_slice(&epoch.hash()),
         inclusion_proof: bytes(log.inclusion),
-        lookup_proof: qpc_proof::encode_lookup_proof(&proof).into(),
-    })
+        lookup_proof: Bytes::new(),
+    };
+    Ok(pb::LookupManyResponse { head: Some(head), accounts })
+}
+
+async fn versions(
+    snapshot: &mut PgConnection,
+    addresses: &[Address],
+) -> Result<Vec<pb::FoundAccount>, Fault> {
+    let labels = addresses.iter().map(|address| address.as_str().as_bytes());
+    let latest = |address| Latest { address, max_version: u64::MAX, max_epoch: u64::MAX };
+    let states = records::latest(snapshot, &labels.clone().map(latest).collect::<Vec<_>>()).await?;
+    let found = |label| pb::FoundAccount {
+        version: states
+            .iter()
+            .find(|state| state.username.0 == label)
+            .map_or(0, |state| state.version),
+        ..Default::default()
+    };
+    Ok(labels.map(found).collect())
 }

@@ -18,24 +18,26 @@ use crate::{
     store::Store,
 };
 
-/// The proof of the latest record of `address`, if it has one, and the root that it leads to.
+/// The proof of each address's latest record, and the root that they lead to. The directory must
+/// hold them all, and must not be empty: opening an empty one would write its root.
 pub(crate) async fn prove(
     transaction: PgTransaction<'static>,
     head: Head,
     keys: &Keys,
-    address: &Address,
-) -> Result<(PgTransaction<'static>, Option<(LookupProof, EpochHash)>), Fault> {
-    // Opening an empty directory would write its root.
-    if head.epoch == 0 {
-        return Ok((transaction, None));
-    }
+    addresses: &[&Address],
+) -> Result<(PgTransaction<'static>, Vec<LookupProof>, EpochHash), Fault> {
     let store = Store::new(transaction, head);
-    let proof = async { open(&store, keys).await?.lookup(address.as_str().into()).await }.await;
-    let (transaction, _) = store.close()?;
-    match proof {
-        Err(AkdError::Storage(StorageError::NotFound(_))) => Ok((transaction, None)),
-        proof => Ok((transaction, Some(proof.map_err(failure)?))),
+    let found = async {
+        let (directory, mut proofs) = (open(&store, keys).await?, Vec::new());
+        for address in addresses {
+            proofs.push(directory.lookup(address.as_str().into()).await?.0);
+        }
+        Ok((proofs, directory.get_epoch_hash().await?))
     }
+    .await;
+    let (transaction, _) = store.close()?;
+    let (proofs, epoch) = found.map_err(failure)?;
+    Ok((transaction, proofs, epoch))
 }
 
 /// Makes the next epoch from `records`, each the next version of a different address.

@@ -1,10 +1,11 @@
 //! Account keys and device keys, and what each signs.
 
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
-use qpc_wire::DeviceId;
+use qpc_wire::{ChannelId, DeviceId};
 use rand::rngs::OsRng;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
 
 use crate::Address;
 
@@ -34,16 +35,21 @@ macro_rules! secret_key {
             pub fn public(&self) -> PublicKey {
                 PublicKey(self.0.verifying_key().to_bytes())
             }
+
+            /// The X25519 secret that goes with [`PublicKey::to_x25519`].
+            pub fn to_x25519(&self) -> Zeroizing<[u8; 32]> {
+                Zeroizing::new(self.0.to_scalar_bytes())
+            }
         }
     };
 }
 
 secret_key!(
-    /// Signs the account's records, and nothing else.
+    /// Signs the account's records, and opens the notes that a new device needs.
     AccountKey
 );
 secret_key!(
-    /// Signs the device's MLS messages and its requests for login tokens.
+    /// Signs the device's MLS messages, charters and requests for login tokens, and opens its notes.
     DeviceKey
 );
 
@@ -56,6 +62,15 @@ impl AccountKey {
 impl DeviceKey {
     pub fn sign_token_request(&self, address: &Address, nonce: &[u8]) -> [u8; 64] {
         self.0.sign(&token_payload(address, nonce)).to_bytes()
+    }
+
+    pub fn sign_charter(&self, channel: ChannelId, terms: &[u8]) -> [u8; 64] {
+        self.0.sign(&charter_payload(channel, terms)).to_bytes()
+    }
+
+    /// `since` is the version of the charter that added the account.
+    pub fn sign_farewell(&self, channel: ChannelId, address: &Address, since: u64) -> [u8; 64] {
+        self.0.sign(&farewell_payload(channel, address, since)).to_bytes()
     }
 
     /// Signs an MLS `SignContent`, whose label starts with "MLS 1.0 " as none of ours does.
@@ -86,6 +101,26 @@ impl PublicKey {
         self.verifies(&token_payload(address, nonce), signature)
     }
 
+    pub fn signed_charter(&self, channel: ChannelId, terms: &[u8], signature: &[u8]) -> bool {
+        self.verifies(&charter_payload(channel, terms), signature)
+    }
+
+    pub fn signed_farewell(
+        &self,
+        channel: ChannelId,
+        address: &Address,
+        since: u64,
+        signature: &[u8],
+    ) -> bool {
+        self.verifies(&farewell_payload(channel, address, since), signature)
+    }
+
+    /// The same point in Montgomery form, for HPKE. `None` for a key that would hide nothing.
+    pub fn to_x25519(&self) -> Option<[u8; 32]> {
+        let key = VerifyingKey::from_bytes(&self.0).ok().filter(|key| !key.is_weak())?;
+        Some(key.to_montgomery().to_bytes())
+    }
+
     pub(crate) fn signed_record(&self, record: &[u8], signature: &[u8]) -> bool {
         self.verifies(&record_payload(record), signature)
     }
@@ -104,6 +139,17 @@ fn record_payload(record: &[u8]) -> Vec<u8> {
 
 fn token_payload(address: &Address, nonce: &[u8]) -> Vec<u8> {
     labelled("qpc login token v1", &[address.as_str().as_bytes(), nonce])
+}
+
+fn charter_payload(channel: ChannelId, terms: &[u8]) -> Vec<u8> {
+    labelled("qpc charter v1", &[channel.as_slice(), terms])
+}
+
+fn farewell_payload(channel: ChannelId, address: &Address, since: u64) -> Vec<u8> {
+    labelled(
+        "qpc farewell v1",
+        &[channel.as_slice(), address.as_str().as_bytes(), &since.to_be_bytes()],
+    )
 }
 
 /// The label and each part, each after its length in eight bytes.

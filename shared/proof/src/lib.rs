@@ -38,6 +38,31 @@ pub fn verify_lookup(
     pinned: Option<&Pin>,
     response: &pb::LookupResponse,
 ) -> Result<Verified, ProofError> {
+    let head = verify_head(domain, pinned, response)?;
+    let (version, value) = head.verify_entry(address, &response.lookup_proof)?;
+    Ok(Verified { pin: head.pin, version, value })
+}
+
+/// A checkpoint, and the directory root that it ends in.
+pub struct Head {
+    /// Replaces the pin that the lookup was checked against.
+    pub pin: Pin,
+    leaf: Leaf,
+}
+
+impl Head {
+    /// The version and the encoded `SignedRecord` that `proof` shows to be the latest of `address`.
+    pub fn verify_entry(&self, address: &str, proof: &[u8]) -> Result<(u64, Vec<u8>), ProofError> {
+        entry::verify(&self.leaf, address, proof).map(|entry| (entry.version, entry.value.0))
+    }
+}
+
+/// Like [`verify_lookup`], for all but the `lookup_proof`.
+pub fn verify_head(
+    domain: &str,
+    pinned: Option<&Pin>,
+    response: &pb::LookupResponse,
+) -> Result<Head, ProofError> {
     let keys = response.keys.as_ref().ok_or(ProofError::Malformed("keys"))?;
     if pinned.is_some_and(|pinned| !pinned.has_keys(keys)) {
         return Err(ProofError::KeysChanged);
@@ -53,6 +78,5 @@ pub fn verify_lookup(
         root.map_err(|_| ProofError::Malformed("directory root"))?,
         &response.inclusion_proof,
     )?;
-    let entry = entry::verify(&leaf, address, &response.lookup_proof)?;
-    Ok(Verified { pin, version: entry.version, value: entry.value.0 })
+    Ok(Head { pin, leaf })
 }

@@ -52,6 +52,8 @@ const RULES: &[(&str, &[Service])] = &[
     ("AuthService/UploadKeyPackages", &[Gateway]),
     ("AuthService/CountKeyPackages", &[Gateway]),
     ("AuthService/ClaimKeyPackages", &[Gateway]),
+    ("AuthService/GetList", &[Gateway]),
+    ("AuthService/PutList", &[Gateway]),
     ("DeliveryService/Append", &[Gateway]),
     ("DeliveryService/Commit", &[Gateway]),
     ("DeliveryService/Fetch", &[Gateway]),
@@ -59,9 +61,11 @@ const RULES: &[(&str, &[Service])] = &[
     ("DeliveryService/ListLogs", &[Gateway]),
     ("DeliveryService/GetWelcome", &[Gateway]),
     ("DeliveryService/GetGroupInfo", &[Gateway]),
+    ("DeliveryService/GetNotes", &[Gateway]),
     ("DeliveryService/Follow", &[Gateway]),
     ("KeyTransparencyService/Publish", &[Auth]),
     ("KeyTransparencyService/Lookup", &[Gateway]),
+    ("KeyTransparencyService/LookupMany", &[Gateway]),
 ];
 
 /// The method's name and the services that may call it. A path with no rule is open to none.

@@ -7,7 +7,13 @@ const MIB: u64 = 1 << 20;
 /// The most entries in one append or one fetch.
 pub const ENTRIES_PER_CALL: usize = 256;
 
-/// The limit for a request that carries no message, commit or KeyPackage.
+/// The most accounts in one lookup.
+pub const ACCOUNTS_PER_LOOKUP: usize = 64;
+
+/// The limit for a request that stores a conversation list.
+pub const LIST_BYTES: usize = 4 << 20;
+
+/// The limit for a request that carries no message, commit, KeyPackage or list.
 pub const SMALL_REQUEST_BYTES: usize = 64 * 1024;
 
 /// The most bytes of entries in one push. Larger ones are announced, and the reader fetches them.
@@ -20,8 +26,12 @@ pub const FRAME_BYTES: usize = 128 << 20;
 const MESSAGE_OVERHEAD: usize = 128 * 1024;
 
 impl pb::Limits {
-    pub const DEFAULT: Self =
-        Self { message_bytes: 5 * MIB, key_package_bytes: MIB, commit_bytes: 16 * MIB };
+    pub const DEFAULT: Self = Self {
+        message_bytes: 5 * MIB,
+        key_package_bytes: MIB,
+        commit_bytes: 16 * MIB,
+        channel_devices: 1000,
+    };
 
     /// The largest request body that `method` takes.
     pub fn request_bytes(&self, method: Method) -> usize {
@@ -32,6 +42,7 @@ impl pb::Limits {
             Method::UploadKeyPackages => {
                 size(self.key_package_bytes).saturating_add(4 * SMALL_REQUEST_BYTES)
             }
+            Method::PutList => LIST_BYTES,
             _ => SMALL_REQUEST_BYTES,
         };
         limit.min(FRAME_BYTES)

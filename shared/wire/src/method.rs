@@ -74,6 +74,8 @@ methods! {
     110 UploadKeyPackages, Device, UploadKeyPackagesRequest -> UploadKeyPackagesResponse;
     111 CountKeyPackages, Device, CountKeyPackagesRequest -> CountKeyPackagesResponse;
     112 ClaimKeyPackages, Device, ClaimKeyPackagesRequest -> ClaimKeyPackagesResponse;
+    120 GetList, Device, GetListRequest -> GetListResponse;
+    121 PutList, Device, PutListRequest -> PutListResponse;
 
     200 Append, Anyone, AppendRequest -> AppendResponse;
     201 Commit, Device, CommitRequest -> CommitResponse;
@@ -82,8 +84,10 @@ methods! {
     204 ListLogs, Device, ListLogsRequest -> ListLogsResponse;
     205 GetWelcome, Device, GetWelcomeRequest -> GetWelcomeResponse;
     206 GetGroupInfo, Device, GetGroupInfoRequest -> GetGroupInfoResponse;
+    207 GetNotes, Device, GetNotesRequest -> GetNotesResponse;
 
     300 Lookup, Device, LookupRequest -> LookupResponse;
+    301 LookupMany, Device, LookupManyRequest -> LookupManyResponse;
 }
 
 /// What a push frame carries. A client ignores events that it does not know.

@@ -33,6 +33,7 @@ async fn another_stacks_variables_are_ignored_and_other_settings_are_honoured() 
         stack.restart().await;
         let hello = stack.connect(Transport::Quic).await.call(pb::HelloRequest {}).await.unwrap();
         let limits = pb::Limits {
+            channel_devices: 1000,
             message_bytes: 64 << 10,
             commit_bytes: 2 << 20,
             key_package_bytes: 32 << 10,

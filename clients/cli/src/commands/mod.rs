@@ -1,18 +1,19 @@
 //! Runs each command.
 
 mod account;
+mod group;
 mod recv;
 mod repl;
 mod send;
 
 use clap::CommandFactory;
 use futures::TryStreamExt;
-use qpc_sdk::{Client, ErrorKind, Home};
+use qpc_sdk::{Client, Conversation, ErrorKind, Home};
 
 use crate::{
     args::{AccountCommand, Args, Command, DeviceCommand, Options},
-    failure::Result,
-    output::{self, Item, Output},
+    failure::{Failure, Result},
+    output::{self, Item, Names, Output},
     setup,
 };
 
@@ -49,18 +50,52 @@ pub(crate) async fn run(Args { command, options }: Args) -> Result {
             })
             .await
         }
-        Command::Send { name, text: Some(text), .. } => {
-            let text = send::text_argument(text)?;
-            with_client(options, async |client| send::one(client, out, &name, text).await).await
-        }
-        Command::Send { name, .. } => {
-            with_client(options, async |client| send::lines(client, out, &name).await).await
+        Command::Send { name, text, group, lines } => {
+            // With --group, the first argument is the message.
+            let (name, text) = if group.is_some() { (None, name) } else { (name, text) };
+            if lines == text.is_some() {
+                return Err(Failure::usage("give either a message or --lines"));
+            }
+            let (to, text) = (Target::of(name, group), text.map(send::text_argument).transpose()?);
+            with_client(options, async |client| {
+                let conversation = to.find(client).await?;
+                match text {
+                    Some(text) => send::one(client, out, &conversation, text).await,
+                    None => send::lines(client, out, &conversation).await,
+                }
+            })
+            .await
         }
         Command::Recv { wait, follow } => {
             with_client(options, async |client| recv::run(client, out, wait, follow).await).await
         }
-        Command::History { name } => {
-            with_client(options, async |client| history(client, out, &name).await).await
+        Command::History { name, group } => {
+            with_client(options, async |client| {
+                history(client, out, &Target::of(name, group)).await
+            })
+            .await
+        }
+        Command::Group(command) => {
+            with_client(options, async |client| group::run(client, out, command).await).await
+        }
+        Command::Block { name } => {
+            with_client(options, async |client| {
+                out.print(Item::block(&client.block(&name).await?, true))
+            })
+            .await
+        }
+        Command::Unblock { name } => {
+            with_client(options, async |client| {
+                out.print(Item::block(&client.unblock(&name).await?, false))
+            })
+            .await
+        }
+        Command::Blocked => {
+            with_client(options, async |client| {
+                sync_if_online(client).await?;
+                client.blocked().await?.iter().try_for_each(|one| out.print(Item::block(one, true)))
+            })
+            .await
         }
         Command::Device(DeviceCommand::List) => {
             with_client(options, async |client| account::list_devices(client, out).await).await
@@ -77,6 +112,37 @@ pub(crate) async fn run(Args { command, options }: Args) -> Result {
             clap_complete::generate(shell, &mut Args::command(), "qpc", &mut script);
             output::write_out(&script)
         }
+    }
+}
+
+/// A conversation as the user named it.
+#[derive(Clone)]
+enum Target {
+    Person(String),
+    Group(String),
+}
+
+impl Target {
+    fn of(name: Option<String>, group: Option<String>) -> Self {
+        group.map_or_else(|| Self::Person(name.unwrap_or_default()), Self::Group)
+    }
+
+    async fn find(&self, client: &Client) -> Result<Conversation> {
+        Ok(match self {
+            Self::Person(name) => client.direct(name)?,
+            Self::Group(group) => Conversation::Group(client.find_group(group).await?.id),
+        })
+    }
+}
+
+/// Says whether the server was there. If not, the caller shows what the home holds.
+async fn sync_if_online(client: &Client) -> Result<bool> {
+    match client.sync().await {
+        Err(error) if error.kind() == ErrorKind::Unreachable => {
+            output::complain("warning", format!("this is as last seen: {error}"));
+            Ok(false)
+        }
+        outcome => Ok(outcome.map(|()| true)?),
     }
 }
 
@@ -110,21 +176,19 @@ async fn probe(options: &Options, out: Output, every_service: bool) -> Result {
     Ok(())
 }
 
-async fn history(client: &Client, out: Output, name: &str) -> Result {
-    let mut events = client.history(name)?;
-    let online = match client.sync().await {
-        Err(error) if error.kind() == ErrorKind::Unreachable => {
-            output::complain("warning", format!("this is the history as last seen: {error}"));
-            false
-        }
-        outcome => outcome.map(|()| true)?,
-    };
+async fn history(client: &Client, out: Output, target: &Target) -> Result {
+    let mut events = client.history_of(target.find(client).await?);
+    let online = sync_if_online(client).await?;
+    let names = Names::all(client).await?;
     let mut is_empty = true;
     while let Some(event) = events.try_next().await? {
-        out.print(Item::event(client, &event))?;
+        out.print(names.event(&event))?;
         is_empty = false;
     }
-    if is_empty && online {
+    if is_empty
+        && online
+        && let Target::Person(name) = target
+    {
         // A mistyped name must not look like a conversation with nothing in it.
         client.check_key(name).await?;
     }

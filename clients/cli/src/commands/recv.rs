@@ -6,7 +6,7 @@ use qpc_sdk::{Client, ErrorKind, Listener, Unread};
 
 use crate::{
     failure::{Failure, Result},
-    output::{self, Item, Output},
+    output::{self, Names, Output},
 };
 
 pub(super) async fn run(
@@ -80,11 +80,11 @@ pub(super) async fn show(
     unread: Unread,
     mut print: impl FnMut(String) -> Result,
 ) -> Result {
-    let mut written = 0;
+    let (names, mut written) = (Names::for_events(client, unread.events()).await?, 0);
     let outcome = unread
         .events()
         .iter()
-        .try_for_each(|event| print(out.render(Item::event(client, event))).map(|()| written += 1));
+        .try_for_each(|event| print(out.render(names.event(event))).map(|()| written += 1));
     unread.mark_read(written).await?;
     outcome
 }

@@ -9,7 +9,7 @@ use qpc_sdk::Client;
 use rustyline::{DefaultEditor, ExternalPrinter, error::ReadlineError};
 use tokio::sync::mpsc;
 
-use super::{history, recv};
+use super::{Target, group, history, recv};
 use crate::{
     failure::{Failure, Result},
     output::{self, Item, Output},
@@ -18,6 +18,9 @@ use crate::{
 const HELP: &str = "\
 /to NAME          write to NAME from now on
 /send NAME TEXT   send one message to NAME
+/group GROUP      write to GROUP from now on
+/groups           list your groups
+/members [GROUP]  list a group's members
 /history [NAME]   show a conversation
 /key [NAME]       look an account up, and check the proof
 /whoami           show this account and device
@@ -84,7 +87,8 @@ pub(super) async fn run(client: &Client, out: Output, peer: Option<String>) -> R
 struct Shell<'a> {
     client: &'a Client,
     out: Output,
-    peer: Option<String>,
+    /// Where lines go, and what the prompt calls it.
+    peer: Option<(Target, String)>,
     interactive: bool,
 }
 
@@ -95,29 +99,45 @@ impl Shell<'_> {
             return if text.trim().is_empty() {
                 Ok(())
             } else {
-                self.send(self.named("")?, text).await
+                self.send(&self.chosen("", Target::Person)?, text).await
             };
         };
         let (client, out) = (self.client, self.out);
         match first_word(command) {
             ("help", _) => output::write_out(HELP.as_bytes()),
             ("whoami", _) => out.print(Item::identity(client, &client.account().await?)),
-            ("key", name) => out.print(Item::proved(&client.check_key(self.named(name)?).await?)),
-            ("history", name) => history(client, out, self.named(name)?).await,
+            ("key", name) => match self.chosen(name, Target::Person)? {
+                Target::Person(name) => out.print(Item::proved(&client.check_key(&name).await?)),
+                Target::Group(_) => Err(Failure::usage("/key takes a name")),
+            },
+            ("history", name) => history(client, out, &self.chosen(name, Target::Person)?).await,
+            ("groups", _) => group::list(client, out).await,
+            ("members", name) => match self.chosen(name, Target::Group)? {
+                Target::Group(name) => group::members(client, out, &name).await,
+                Target::Person(_) => Err(Failure::usage("/members takes a group")),
+            },
+            ("group", name) => {
+                self.peer = None;
+                let group = client.find_group(name).await?;
+                self.peer =
+                    Some((Target::Group(group.id.to_string()), output::group_label(&group)));
+                Ok(())
+            }
             ("send", rest) => match first_word(rest) {
                 (_, "") => Err(Failure::usage("/send takes a name and a message")),
-                (name, text) => self.send(name, text).await,
+                (name, text) => self.send(&Target::Person(name.into()), text).await,
             },
             ("to", "") => Err(Failure::usage("/to takes a name")),
             ("to", name) => {
                 // After a mistyped name, the next line must not go to the person before.
                 self.peer = None;
-                self.peer = Some(match client.check_key(name).await {
+                let name = match client.check_key(name).await {
                     Err(error) if error.kind() == qpc_sdk::ErrorKind::Unreachable => {
                         name.trim().to_owned()
                     }
                     outcome => outcome?.address.to_string(),
-                });
+                };
+                self.peer = Some((Target::Person(name.clone()), name));
                 Ok(())
             }
             (unknown, _) => {
@@ -126,19 +146,22 @@ impl Shell<'_> {
         }
     }
 
-    async fn send(&self, name: &str, text: &str) -> Result {
-        let id = self.client.send(name, text).await?;
+    async fn send(&self, to: &Target, text: &str) -> Result {
+        let id = self.client.send_in(&to.find(self.client).await?, vec![text.into()]).await?[0];
         if self.interactive { Ok(()) } else { self.out.print(Item::sent(id)) }
     }
 
-    fn named<'a>(&'a self, name: &'a str) -> Result<&'a str> {
-        let name = Some(name).filter(|name| !name.is_empty()).or(self.peer.as_deref());
-        name.ok_or_else(|| Failure::usage("nobody is chosen yet; type /to NAME"))
+    /// Whom a command names, or else where lines go.
+    fn chosen(&self, name: &str, kind: fn(String) -> Target) -> Result<Target> {
+        let named = (!name.is_empty()).then(|| kind(name.to_owned()));
+        named
+            .or_else(|| self.peer.clone().map(|(target, _)| target))
+            .ok_or_else(|| Failure::usage("nobody is chosen yet; type /to NAME or /group GROUP"))
     }
 
     fn prompt(&self) -> String {
         if self.interactive {
-            format!("{}> ", self.peer.as_deref().unwrap_or("qpc"))
+            format!("{}> ", self.peer.as_ref().map_or("qpc", |(_, label)| label))
         } else {
             String::new()
         }

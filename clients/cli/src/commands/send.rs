@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use qpc_sdk::{Client, Error, MessageId};
+use qpc_sdk::{Client, Conversation, Error, MessageId};
 use tokio::sync::mpsc;
 
 use crate::{
@@ -36,7 +36,12 @@ pub(super) fn text_argument(text: String) -> Result<Option<String>> {
     Ok((text != "-").then_some(text))
 }
 
-pub(super) async fn one(client: &Client, out: Output, name: &str, text: Option<String>) -> Result {
+pub(super) async fn one(
+    client: &Client,
+    out: Output,
+    to: &Conversation,
+    text: Option<String>,
+) -> Result {
     let text = text.map_or_else(
         || {
             read_text(&mut io::stdin().lock(), |input, bytes| input.read_to_end(bytes))
@@ -44,14 +49,14 @@ pub(super) async fn one(client: &Client, out: Output, name: &str, text: Option<S
         },
         Ok,
     )?;
-    let outcome = client.send_all(name, vec![text]).await;
+    let outcome = client.send_in(to, vec![text]).await;
     print_ids(out, &outcome)?;
     Ok(outcome.map(drop)?)
 }
 
-pub(super) async fn lines(client: &Client, out: Output, name: &str) -> Result {
+pub(super) async fn lines(client: &Client, out: Output, to: &Conversation) -> Result {
     let mut batches = read_batches();
-    let mut sender = LineSender { client, out, name, offline: None };
+    let mut sender = LineSender { client, out, to, offline: None };
     while let Some(batch) = batches.recv().await {
         sender.send(batch?).await?;
     }
@@ -75,7 +80,7 @@ type Batch = Vec<(usize, String)>;
 struct LineSender<'a> {
     client: &'a Client,
     out: Output,
-    name: &'a str,
+    to: &'a Conversation,
     /// Set while lines wait in the outbox.
     offline: Option<(Instant, Error)>,
 }
@@ -107,12 +112,12 @@ impl LineSender<'_> {
         if batch.is_empty()
             || self.offline.as_ref().is_some_and(|(since, _)| since.elapsed() < OFFLINE_PAUSE)
         {
-            return match self.client.queue_all(self.name, texts).await {
+            return match self.client.queue_in(self.to, texts).await {
                 Ok(ids) => print_each(self.out, &ids, Item::queued).map(Ok),
                 Err(error) => Ok(Err(error)),
             };
         }
-        let outcome = self.client.send_all(self.name, texts).await;
+        let outcome = self.client.send_in(self.to, texts).await;
         print_ids(self.out, &outcome)?;
         self.offline = match outcome {
             Ok(_) => None,

@@ -20,7 +20,7 @@ impl Client {
         }
         let (_, account_key) = self.0.home.unwrap_keys(password).await?;
         for _ in 0..RECORD_TRIES {
-            let record = self.prove(self.address().clone(), 0).await?;
+            let record = self.prove(self.address().clone()).await?;
             let is_target =
                 |key: &qpc_identity::PublicKey| key.device_id(record.address()) == device;
             if record.revoked().iter().any(is_target) {

@@ -7,12 +7,12 @@ use qpc_identity::{AccountKey, Address, DeviceKey, Password, Record};
 use qpc_wire::{ErrorCode, pb};
 
 use super::{
-    Client, RECORD_TRIES,
+    Client, RECORD_TRIES, lock,
     opaque::{Login, Registration, log_in},
 };
 use crate::{
     Durability, Error, Home, HomeKey, Result, Server,
-    device::Profile,
+    device::{ListKey, Profile},
     link::Link,
     mls::Identity,
     store::{Cipher, Txn},
@@ -43,7 +43,7 @@ impl Client {
             }
             outcome => outcome?,
         };
-        enrolment.finish(&key).await
+        enrolment.finish(key).await
     }
 
     /// Signs in as `name`. A new home becomes one more device, and joins the account's
@@ -71,9 +71,23 @@ impl Client {
             }
             _ => enrolment.add_device().await?,
         };
-        enrolment.finish(&key).await
+        enrolment.finish(key).await
+    }
+
+    /// With the account key at hand, it also reads the names of groups that invited only the
+    /// account's other devices.
+    pub(super) async fn first_sync(&self, account_key: AccountKey, is_new: bool) -> Result<()> {
+        // This pins the directory's keys, and checks that it shows the key that we hold.
+        self.prove(self.address().clone()).await?;
+        self.with(|device| device.want_missing_notes()).await?;
+        *lock(&self.0.account_key) = Some(account_key);
+        let outcome = self.sync_within(None, !is_new).await;
+        *lock(&self.0.account_key) = None;
+        outcome
     }
 }
+
+type Keys = (HomeKey, AccountKey);
 
 struct Enrolment {
     home: Home,
@@ -82,7 +96,7 @@ struct Enrolment {
     address: Address,
     password: Password,
     /// The device that the home holds for this name and password, if any.
-    earlier: Option<(HomeKey, Identity)>,
+    earlier: Option<(Keys, Identity)>,
 }
 
 impl Enrolment {
@@ -97,9 +111,9 @@ impl Enrolment {
                 "this server holds the accounts of {domain}, not {address}; check the server's address"
             )));
         }
-        let earlier = match home.unlock(password).await {
+        let earlier = match home.unwrap_keys(password).await {
             Ok(key) => {
-                let cipher = Cipher::new(&key.0);
+                let cipher = Cipher::new(&key.0.0);
                 let me = home
                     .with(move |storage| {
                         Txn::run(storage, &cipher, Durability::Ordered, Profile::identity)
@@ -113,7 +127,7 @@ impl Enrolment {
         Ok(Self { home, server, link, address, password: password.clone(), earlier })
     }
 
-    async fn register(&self, sign_up_token: &str) -> Result<HomeKey> {
+    async fn register(&self, sign_up_token: &str) -> Result<Keys> {
         let (registration, opaque) = Registration::start(&self.address, &self.password)?;
         let sign_up_token = sign_up_token.to_owned();
         let request = pb::StartRegistrationRequest {
@@ -140,7 +154,7 @@ impl Enrolment {
         Ok(key)
     }
 
-    async fn add_device(&self) -> Result<HomeKey> {
+    async fn add_device(&self) -> Result<Keys> {
         let mut me = match &self.earlier {
             Some((_, me)) => me.clone(),
             None => Identity { address: self.address.clone(), key: DeviceKey::generate() },
@@ -170,26 +184,22 @@ impl Enrolment {
         }
     }
 
-    async fn save(
-        &self,
-        account_key: &AccountKey,
-        me: Identity,
-        record: &Record,
-    ) -> Result<HomeKey> {
-        let record = record.clone();
+    async fn save(&self, account_key: &AccountKey, me: Identity, record: &Record) -> Result<Keys> {
+        let (record, list_key) = (record.clone(), ListKey::of(account_key));
         self.home
-            .create(&self.password, account_key, move |txn| Profile::create(txn, &me, &record))
+            .create(&self.password, account_key, move |txn| {
+                Profile::create(txn, &me, &record, &list_key)
+            })
             .await
+            .map(|key| (key, account_key.clone()))
     }
 
-    async fn finish(self, key: &HomeKey) -> Result<Client> {
+    async fn finish(self, (key, account_key): Keys) -> Result<Client> {
         self.home.remember(&self.server).await?;
         let is_new = !self.home.has_account().await?;
         self.home.mark_enrolled().await?;
-        let client = Client::on_link(self.home, key, self.server, self.link).await?;
-        // This pins the directory's keys, and checks that it shows the key that we hold.
-        client.prove(self.address, 0).await?;
-        client.sync_within(None, !is_new).await?;
+        let client = Client::on_link(self.home, &key, self.server, self.link).await?;
+        client.first_sync(account_key, is_new).await?;
         Ok(client)
     }
 }

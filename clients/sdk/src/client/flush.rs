@@ -2,13 +2,18 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
+use futures::future::join_all;
 use qpc_wire::{ChannelId, DeviceId, ErrorCode, MessageId, pb};
-use tokio::{sync::OwnedMutexGuard, time::sleep};
+use tokio::sync::OwnedMutexGuard;
 
 use super::{Client, lock};
 use crate::{
     Conversation, Error, Result,
-    device::{Batch, Fate, Receipt, Step},
+    device::{Batch, Fate, Intent, Receipt, Step},
+    home::blocking,
+    mls::key_package::{self, Checked},
+    random,
 };
 
 /// How many steps in a row may fail to store a message. Each lost race for a commit takes a few.
@@ -16,6 +21,8 @@ const MAX_STEPS: u32 = 100;
 
 /// After this many, the device pauses at random, so that rivals stop colliding.
 const EAGER_STEPS: u32 = 10;
+
+const PACKAGES_PER_THREAD: usize = 250;
 
 impl Client {
     pub(super) async fn enqueue_and_flush(
@@ -27,12 +34,15 @@ impl Client {
         let (wanted, started) = (conversation.clone(), self.0.started);
         // Usually the first step is the append itself, and then one write to the disk serves both.
         let queue = self.with_synced(move |device| {
-            Ok((device.enqueue(&wanted, texts)?, device.next_step(&wanted, started)?))
+            Ok((device.enqueue(&wanted, texts)?, device.next_step(&wanted, None, started)?))
         });
         let (receipt, step) = queue.await?;
-        let mut run =
-            Run { client: self, conversation, shows_gaps: true, own: &receipt, refusal: None };
-        let (outcome, refusal) = (run.take_steps(Some(step)).await, run.refusal);
+        let mut run = Run { own: receipt, ..Run::new(self, conversation) };
+        let outcome = run.take_steps(Some(step)).await;
+        let Run { own: receipt, refusal, .. } = run;
+        if receipt.is_stored() {
+            return Ok(receipt.ids);
+        }
 
         let (wanted, ids) = (conversation.clone(), receipt.ids.clone());
         match self.with(move |device| device.fate(&wanted, &receipt)).await {
@@ -49,64 +59,122 @@ impl Client {
     /// Finishes whatever the conversation has waiting: a commit, a join, messages.
     pub(super) async fn flush(&self, conversation: &Conversation, shows_gaps: bool) -> Result<()> {
         let _turn = self.turn(conversation).await;
-        Run { client: self, conversation, shows_gaps, own: &Receipt::default(), refusal: None }
-            .take_steps(None)
-            .await
+        Run { shows_gaps, ..Run::new(self, conversation) }.take_steps(None).await
+    }
+
+    /// Commits until the group is as `intent` asks.
+    pub(super) async fn carry_out(&self, group: ChannelId, intent: Intent) -> Result<()> {
+        let conversation = &Conversation::Group(group);
+        let _turn = self.turn(conversation).await;
+        let mut run = Run { intent: Some(Arc::new(intent)), ..Run::new(self, conversation) };
+        match run.take_steps(None).await {
+            Err(cause) if run.staged.is_some() => Err(Error::Undecided { cause: cause.into() }),
+            outcome => outcome,
+        }
     }
 
     async fn stage_change(
         &self,
         conversation: &Conversation,
+        intent: Option<Arc<Intent>>,
         devices: Vec<DeviceId>,
-    ) -> Result<()> {
-        let mut packages = Vec::new();
-        if !devices.is_empty() {
-            packages = self
-                .call(&pb::ClaimKeyPackagesRequest {
-                    devices: devices.iter().map(|&device| device.into()).collect(),
-                })
-                .await?
-                .packages;
-        }
-        let conversation = conversation.clone();
-        self.with_synced(move |device| device.stage_change(&conversation, &devices, &packages))
+    ) -> Result<Option<Bytes>> {
+        let packages = self.claim(&devices).await?;
+        let (one, other) = (conversation.clone(), conversation.clone());
+        match self
+            .with_synced(move |device| {
+                device.stage_change(&one, intent.as_deref(), &devices, packages)
+            })
             .await
+        {
+            Err(cause @ Error::Group(_)) => {
+                self.catch_up(Some(conversation)).await?;
+                self.with(move |device| device.cannot_commit(&other, cause)).await.map(|()| None)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// The KeyPackages of these devices that are fit to add. Many are checked on several threads.
+    async fn claim(&self, devices: &[DeviceId]) -> Result<Vec<Checked>> {
+        if devices.is_empty() {
+            return Ok(Vec::new());
+        }
+        let request = pb::ClaimKeyPackagesRequest {
+            devices: devices.iter().map(|&device| device.into()).collect(),
+        };
+        let (packages, now) = (self.call(&request).await?.packages, self.0.now());
+        let check = |part: &[pb::ClaimedKeyPackage]| {
+            let part = part.to_vec();
+            blocking(move || {
+                Vec::from_iter(part.iter().filter_map(|one| key_package::check(&one.body, now)))
+            })
+        };
+        let parts =
+            join_all(packages.chunks(PACKAGES_PER_THREAD).take(devices.len()).map(check)).await;
+        Ok(parts.into_iter().flatten().collect())
     }
 
     async fn stage_join(&self, channel: ChannelId, shows_gap: bool) -> Result<()> {
         let info = match self.call(&pb::GetGroupInfoRequest { channel: channel.into() }).await {
-            Err(error) if error.code() == Some(ErrorCode::NoSuchChannel) => {
-                return self.with(move |device| device.forget(channel)).await;
+            Err(error)
+                if matches!(
+                    error.code(),
+                    Some(ErrorCode::NoSuchChannel | ErrorCode::ChannelAccessDenied)
+                ) =>
+            {
+                // It may have been in the group for a while, and have messages to read from then.
+                self.read_inbox().await?;
+                self.read_channel(channel).await?;
+                return self.with(move |device| device.refused_entry(channel)).await;
             }
             outcome => outcome?,
         };
         // Whoever added this device before that state left an invitation, which loses no message.
         self.read_inbox().await?;
-        self.prove(self.address().clone(), 0).await?;
-        self.with_proofs(move |device| device.stage_join(channel, &info, shows_gap)).await?;
+        self.prove(self.address().clone()).await?;
+        let last_commit = info.last_commit;
+        match self.with_proofs(move |device| device.stage_join(channel, &info, shows_gap)).await {
+            Err(cause @ (Error::Group(_) | Error::Unproved(_))) => {
+                self.with(move |device| device.cannot_join(channel, last_commit, cause)).await?
+            }
+            outcome => outcome?,
+        }
         self.read_channel(channel).await
     }
 
-    async fn commit(&self, channel: ChannelId, request: pb::CommitRequest) -> Result<()> {
+    /// The inner error is the server's refusal of a commit that is now dropped.
+    async fn commit(&self, channel: ChannelId, request: pb::CommitRequest) -> Result<Result<()>> {
         let refusal = match self.call(&request).await {
             Ok(stored) => {
                 self.with(move |device| device.commit_stored(channel, &request, stored.position))
                     .await?;
-                return self.read_channel(channel).await;
+                return self.read_channel(channel).await.map(Ok);
             }
             Err(error) if error.is_transient() || error.code().is_none() => return Err(error),
             Err(refusal) => refusal,
         };
         // The log may yet show that the commit is there, so it is read before the commit is dropped.
         self.read_channel(channel).await?;
-        let after_commit = request.after_commit;
         self.with(move |device| device.commit_refused(channel, &request)).await?;
+        Ok(Err(refusal))
+    }
+
+    /// Deals with the refusal of a write that followed `after_commit`, or fails with it.
+    async fn recover(&self, channel: ChannelId, after_commit: u64, refusal: Error) -> Result<()> {
         match refusal.code() {
             Some(ErrorCode::Stale) => {
+                self.read_channel(channel).await?;
                 self.with(move |device| device.still_stale(channel, after_commit)).await
             }
             Some(ErrorCode::ChannelExists) => Ok(()),
             Some(ErrorCode::NoSuchChannel) => self.with(move |device| device.forget(channel)).await,
+            // A commit that this device had not seen may have taken it out, or changed its rights.
+            Some(ErrorCode::ChannelAccessDenied)
+                if self.with(move |device| device.has_moved_on(channel, after_commit)).await? =>
+            {
+                Ok(())
+            }
             _ => Err(refusal),
         }
     }
@@ -132,21 +200,21 @@ impl Client {
                 }
                 return Ok(Some(has_more));
             }
+            #[cfg(test)]
+            Err(error)
+                if error.is_transient()
+                    && crate::simulation::Bug::TakesSilenceForSuccess.is_on() =>
+            {
+                return self
+                    .with(move |device| device.batch_stored(&batch, 1).map(|_| Some(false)))
+                    .await;
+            }
             Err(error) => error,
         };
-        match error.code() {
-            Some(ErrorCode::Stale) => {
-                self.read_channel(channel).await?;
-                self.with(move |device| device.still_stale(channel, batch.request.after_commit))
-                    .await?;
-            }
-            Some(ErrorCode::ChannelAccessDenied) => {
-                self.with(move |device| device.repair_soon(channel)).await?
-            }
-            Some(ErrorCode::NoSuchChannel) => {
-                self.with(move |device| device.forget(channel)).await?
-            }
-            _ => return Err(error),
+        if error.code() == Some(ErrorCode::ChannelAccessDenied) {
+            self.with(move |device| device.repair_soon(channel)).await?;
+        } else {
+            self.recover(channel, batch.request.after_commit, error).await?;
         }
         Ok(None)
     }
@@ -170,50 +238,102 @@ struct Run<'a> {
     conversation: &'a Conversation,
     shows_gaps: bool,
     /// The messages whose sender is waiting for the outcome.
-    own: &'a Receipt,
+    own: Receipt,
+    intent: Option<Arc<Intent>>,
+    /// The commit that carries the intent out, until this run sees it refused. Any process may send it.
+    staged: Option<Bytes>,
     /// Why messages were last given up.
     refusal: Option<Error>,
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    fn new(client: &'a Client, conversation: &'a Conversation) -> Self {
+        let own = Receipt::default();
+        Self {
+            client,
+            conversation,
+            shows_gaps: true,
+            own,
+            intent: None,
+            staged: None,
+            refusal: None,
+        }
+    }
+
     async fn take_steps(&mut self, mut planned: Option<Step>) -> Result<()> {
         let (client, conversation) = (self.client, self.conversation);
         let (mut fruitless, mut searched) = (0, false);
         while fruitless < MAX_STEPS {
             fruitless += 1;
             if fruitless > EAGER_STEPS {
-                sleep(Duration::from_millis(rand::random::<u64>() % u64::from(fruitless))).await;
+                client
+                    .pause(Duration::from_millis((random::choice::<u32>() % fruitless).into()))
+                    .await;
             }
-            let (wanted, started) = (conversation.clone(), client.0.started);
+            let (wanted, intent, started) =
+                (conversation.clone(), self.intent.clone(), client.0.started);
             let step = match planned.take() {
                 Some(step) => step,
                 None => {
-                    client.with_synced(move |device| device.next_step(&wanted, started)).await?
+                    client
+                        .with_synced(move |device| {
+                            device.next_step(&wanted, intent.as_deref(), started)
+                        })
+                        .await?
                 }
             };
+
             // A refused append says nothing about the messages behind it. Any other refusal does.
             let doomed = if let Step::Append(batch) = &step { batch.numbers.end } else { u64::MAX };
             let outcome = match step {
                 Step::Done => return Ok(()),
-                Step::Prove(address, least) => client.prove(address, least).await.map(drop),
+                Step::Refuse(error) => Err(error),
+                Step::Prove(wanted) => client
+                    .prove_each(wanted)
+                    .await
+                    .and_then(|outcomes| outcomes.into_iter().try_for_each(|one| one.map(drop))),
+                Step::Read(channel) => {
+                    client.read_channel(channel).await?;
+                    client.with(move |device| device.stop_awaiting(channel)).await
+                }
                 Step::Open(_) if !searched => {
                     searched = true;
                     client.catch_up(Some(conversation)).await
                 }
                 Step::Open(devices) | Step::Change(devices) => {
                     searched = false;
-                    client.stage_change(conversation, devices).await
+                    let staged =
+                        client.stage_change(conversation, self.intent.clone(), devices).await;
+                    staged.map(|commit| self.staged = commit.or(self.staged.take()))
                 }
                 Step::Join(channel) => client.stage_join(channel, self.shows_gaps).await,
-                Step::Commit(channel, request) => client.commit(channel, request).await,
-                Step::Append(batch) => match client.append(batch).await {
-                    Ok(Some(false)) => return Ok(()),
-                    Ok(Some(true)) => {
-                        fruitless = 0;
-                        Ok(())
+                Step::Commit(channel, request) => {
+                    let after_commit = request.after_commit;
+                    let is_asked = self.staged.as_ref() == Some(&request.commit);
+                    match client.commit(channel, request).await? {
+                        // Whatever others have made of the group since is not for this run to undo.
+                        Ok(()) if is_asked => return Ok(()),
+                        Ok(()) => Ok(()),
+                        Err(refusal) => {
+                            self.staged.take_if(|_| is_asked);
+                            client.recover(channel, after_commit, refusal).await
+                        }
                     }
-                    outcome => outcome.map(drop),
-                },
+                }
+                Step::Append(batch) => {
+                    let numbers = batch.numbers.clone();
+                    match client.append(batch).await {
+                        Ok(Some(has_more)) => {
+                            self.own.note_stored(numbers);
+                            if !has_more {
+                                return Ok(());
+                            }
+                            fruitless = 0;
+                            Ok(())
+                        }
+                        outcome => outcome.map(drop),
+                    }
+                }
             };
             if let Err(error) = outcome {
                 self.give_up(doomed, error).await?;
@@ -224,7 +344,7 @@ impl Run<'_> {
 
     /// Fails with `error`, unless giving up the messages numbered below `end` deals with it.
     async fn give_up(&mut self, end: u64, error: Error) -> Result<()> {
-        if !is_final(&error) {
+        if !is_final(&error) || self.intent.is_some() {
             return Err(error);
         }
         let (wanted, refusal, own) = (self.conversation.clone(), error.clone(), self.own.clone());
@@ -239,7 +359,7 @@ impl Run<'_> {
 
 /// Whether trying again would only be refused again.
 fn is_final(error: &Error) -> bool {
-    matches!(error, Error::NoKeyPackage(_))
+    matches!(error, Error::NoKeyPackage(_) | Error::NotAllowed(_))
         || matches!(
             error.code(),
             Some(ErrorCode::NoSuchAccount | ErrorCode::TooLarge | ErrorCode::LimitReached)

@@ -1,12 +1,10 @@
 //! Reads the inbox, and accepts its invitations.
 
-use std::sync::Arc;
-
 use prost::Message;
 use qpc_wire::{ChannelId, ErrorCode, Log, pb};
 
 use super::Client;
-use crate::{Error, Result, device::Device};
+use crate::{Error, Result};
 
 impl Client {
     pub(super) async fn read_inbox(&self) -> Result<()> {
@@ -46,24 +44,6 @@ impl Client {
         }
     }
 
-    /// Runs `join`, and once more after proving any account that it finds unproved.
-    pub(super) async fn with_proofs(
-        &self,
-        join: impl Fn(&Device<'_>) -> Result<()> + Send + Sync + 'static,
-    ) -> Result<()> {
-        let join = Arc::new(join);
-        let first = join.clone();
-        match self.with_synced(move |device| first(device)).await {
-            Err(Error::Unproved(addresses)) => {
-                for address in addresses {
-                    self.prove(address, 0).await?;
-                }
-                self.with_synced(move |device| join(device)).await
-            }
-            outcome => outcome,
-        }
-    }
-
     async fn accept(&self, entry: &pb::Entry) -> Result<()> {
         let invitation = pb::Invitation::decode(entry.body.clone()).map_err(Error::group)?;
         let (channel, position) = (ChannelId::parse(&invitation.channel)?, invitation.position);
@@ -80,6 +60,7 @@ impl Client {
         let welcome =
             self.call(&pb::GetWelcomeRequest { invitation: Some(invitation) }).await?.welcome;
         self.with_proofs(move |device| device.accept(inbox_position, channel, position, &welcome))
-            .await
+            .await?;
+        self.clear_the_way(channel).await.map(drop)
     }
 }

@@ -181,7 +181,10 @@ impl Client {
             });
             let (cursor, mut standing) = read.await?;
             self.note_cursor(Log::Channel(channel), cursor);
-            if has_more || cursor.is_none_or(|cursor| cursor < last) {
+            if has_more
+                || cursor.is_none_or(|cursor| cursor < last)
+                || standing.as_ref().is_some_and(crate::device::Standing::is_held_up)
+            {
                 self.read_channel(channel).await?;
                 standing = self.with(move |device| device.standing(channel)).await?;
             }

@@ -3,9 +3,13 @@
 mod account;
 mod enrol;
 mod flush;
+mod groups;
 mod inbox;
+mod list;
 mod listen;
 mod opaque;
+mod outside;
+mod prove;
 mod sync;
 mod unread;
 
@@ -16,8 +20,8 @@ use std::{
 
 use futures::{Stream, TryStreamExt, stream};
 pub use listen::Listener;
-use qpc_identity::{Address, Record};
-use qpc_wire::{Call, DeviceId, Log, MessageId};
+use qpc_identity::{AccountKey, Address, Record};
+use qpc_wire::{DeviceId, Log, MessageId};
 pub use unread::Unread;
 
 use crate::{
@@ -27,9 +31,6 @@ use crate::{
     mls::{GroupCache, Identity},
     store::{Cipher, Txn},
 };
-
-/// How often a lookup is made again because another one moved the checkpoint under it.
-const LOOKUP_TRIES: usize = 20;
 
 /// How often a change to the account starts over because another device made one at the same moment.
 const RECORD_TRIES: usize = 10;
@@ -45,7 +46,12 @@ struct Inner {
     groups: GroupCache,
     server: Server,
     link: Link,
+    #[cfg(test)]
+    port: Option<crate::simulation::Port>,
     started: Timestamp,
+    /// Only while logging in.
+    account_key: Mutex<Option<AccountKey>>,
+
     synced: Mutex<sync::Synced>,
     /// The accounts that this client has found to exist before writing to them.
     recipients: Mutex<HashSet<Address>>,
@@ -96,7 +102,7 @@ impl Client {
 
     /// Looks `name` up in the directory, and checks the proof.
     pub async fn check_key(&self, name: &str) -> Result<Account> {
-        self.prove(self.resolve(name)?, 0).await.map(Account::from)
+        self.prove(self.resolve(name)?).await.map(Account::from)
     }
 
     /// Sends one message to `to`, which is `user` or `user@domain`. See [`Client::send_all`].
@@ -104,35 +110,52 @@ impl Client {
         Ok(self.send_all(to, vec![text.to_owned()]).await?[0])
     }
 
+    /// Sends messages to one person. See [`Client::send_in`].
+    pub async fn send_all(&self, to: &str, texts: Vec<String>) -> Result<Vec<MessageId>> {
+        self.send_in(&self.direct(to)?, texts).await
+    }
+
     /// Sends messages in order, and returns once the server has stored them all.
     ///
     /// After [`Error::Queued`] they wait in the outbox, and must not be sent again. After any
     /// other error, those that the server had not yet stored will never go out.
-    pub async fn send_all(&self, to: &str, texts: Vec<String>) -> Result<Vec<MessageId>> {
-        let peer = self.resolve(to)?;
+    pub async fn send_in(
+        &self,
+        conversation: &Conversation,
+        texts: Vec<String>,
+    ) -> Result<Vec<MessageId>> {
         if texts.is_empty() {
             return Ok(Vec::new());
         }
         // What can be refused for good is refused before it is queued.
-        let offline = match self.prepare_to_send(&peer).await {
-            Err(error) if !error.is_transient() => return Err(error),
-            outcome => outcome.err(),
-        };
-        let conversation = Conversation::Direct(peer);
-        match offline {
-            None => self.enqueue_and_flush(&conversation, texts).await,
-            Some(cause) => {
-                let ids =
-                    self.with_synced(move |device| device.enqueue(&conversation, texts)).await?.ids;
-                Err(Error::Queued { ids, cause: cause.into() })
-            }
+        match self.prepare_to_send(conversation).await {
+            Ok(()) => self.enqueue_and_flush(conversation, texts).await,
+            Err(cause) if cause.is_transient() => Err(Error::Queued {
+                ids: self.queue_in(conversation, texts).await?,
+                cause: cause.into(),
+            }),
+            Err(error) => Err(error),
         }
     }
 
-    /// Queues messages without trying the server. They go out with the next [`Client::sync`].
+    /// Queues messages to one person. See [`Client::queue_in`].
     pub async fn queue_all(&self, to: &str, texts: Vec<String>) -> Result<Vec<MessageId>> {
-        let conversation = Conversation::Direct(self.resolve(to)?);
+        self.queue_in(&self.direct(to)?, texts).await
+    }
+
+    /// Queues messages without trying the server. They go out with the next [`Client::sync`].
+    pub async fn queue_in(
+        &self,
+        conversation: &Conversation,
+        texts: Vec<String>,
+    ) -> Result<Vec<MessageId>> {
+        let conversation = conversation.clone();
         Ok(self.with_synced(move |device| device.enqueue(&conversation, texts)).await?.ids)
+    }
+
+    /// The conversation with `name`, which is `user` or `user@domain`.
+    pub fn direct(&self, name: &str) -> Result<Conversation> {
+        self.resolve(name).map(Conversation::Direct)
     }
 
     /// How many messages wait in the outbox.
@@ -140,13 +163,20 @@ impl Client {
         self.with(|device| Ok(device.waiting()?.iter().map(|(_, count)| count).sum())).await
     }
 
-    /// The conversation with `name` as this device holds it, in log order. [`Client::sync`] first
-    /// for the latest.
+    /// The conversation with `name`. See [`Client::history_of`].
     pub fn history(
         &self,
         name: &str,
     ) -> Result<impl Stream<Item = Result<Event>> + Send + Unpin + use<>> {
-        let start = (self.clone(), Conversation::Direct(self.resolve(name)?), 0);
+        Ok(self.history_of(self.direct(name)?))
+    }
+
+    /// A conversation as this device holds it, in log order. [`Client::sync`] first for the latest.
+    pub fn history_of(
+        &self,
+        conversation: Conversation,
+    ) -> impl Stream<Item = Result<Event>> + Send + Unpin + use<> {
+        let start = (self.clone(), conversation, 0);
         let pages = stream::try_unfold(start, |(client, conversation, first)| async move {
             let wanted = conversation.clone();
             let events = client.with(move |device| device.history(&wanted, first)).await?.events;
@@ -155,7 +185,7 @@ impl Client {
                 (!events.is_empty()).then(|| (stream::iter(events.into_iter().map(Ok)), next)),
             )
         });
-        Ok(Box::pin(pages.try_flatten()))
+        Box::pin(pages.try_flatten())
     }
 
     /// Tells the server how far this device has read, and hangs up.
@@ -165,70 +195,46 @@ impl Client {
         self.0.link.close().await;
     }
 
+    /// A client of the simulation's server. `account_key` is there while it logs in.
+    #[cfg(test)]
+    pub(crate) async fn simulated(
+        home: Home,
+        key: &HomeKey,
+        port: crate::simulation::Port,
+        account_key: Option<AccountKey>,
+    ) -> Result<Self> {
+        let server = Server::new("simulated.invalid:1")?;
+        let inner = Inner::new(home, key, server.clone(), Link::new(&server)).await?;
+        let client = Self(Arc::new(Inner { started: port.now(), port: Some(port), ..inner }));
+        if let Some(account_key) = account_key {
+            client.first_sync(account_key, true).await?;
+        }
+        Ok(client)
+    }
+
     async fn on_link(home: Home, key: &HomeKey, server: Server, link: Link) -> Result<Self> {
-        let cipher = Cipher::new(&key.0);
-        let (me, cipher) = home
-            .with(|storage| {
-                Ok((Txn::run(storage, &cipher, Durability::Ordered, Profile::identity)?, cipher))
-            })
-            .await?;
-        Ok(Self(Arc::new(Inner {
-            home,
-            cipher,
-            me,
-            groups: GroupCache::default(),
-            server,
-            link,
-            started: Timestamp::now(),
-            synced: Mutex::default(),
-            recipients: Mutex::default(),
-            turns: Mutex::default(),
-            unsaved_cursors: Mutex::default(),
-            news: tokio::sync::watch::Sender::new(()),
-            follower: Mutex::default(),
-        })))
+        Inner::new(home, key, server, link).await.map(|inner| Self(Arc::new(inner)))
     }
 
     fn resolve(&self, name: &str) -> Result<Address> {
         let home = self.address().domain();
         match Address::from_input(name, &home)? {
             address if address.domain() == home => Ok(address),
-            address => Err(qpc_wire::WireError::new(
-                qpc_wire::ErrorCode::NoSuchAccount,
-                format!("{address} is not on {home}, and this server talks to no other domain"),
-            )
-            .into()),
+            address => Err(Error::no_such_account(format!(
+                "{address} is not on {home}, and this server talks to no other domain"
+            ))),
         }
     }
 
-    async fn prepare_to_send(&self, peer: &Address) -> Result<()> {
-        self.sync_for_sending(&Conversation::Direct(peer.clone())).await?;
-        if !lock(&self.0.recipients).contains(peer) {
-            self.prove(peer.clone(), 0).await?;
+    async fn prepare_to_send(&self, conversation: &Conversation) -> Result<()> {
+        self.sync_for_sending(conversation).await?;
+        if let Conversation::Direct(peer) = conversation
+            && !lock(&self.0.recipients).contains(peer)
+        {
+            self.prove(peer.clone()).await?;
             lock(&self.0.recipients).insert(peer.clone());
         }
         Ok(())
-    }
-
-    /// The account's current record, which must be of version `least` or later.
-    async fn prove(&self, address: Address, least: u64) -> Result<Record> {
-        for _ in 0..LOOKUP_TRIES {
-            let wanted = address.clone();
-            let lookup = self.with(|device| device.start_lookup(wanted)).await?;
-            let response = self.call(&lookup.request()).await?;
-            match self.with(move |device| device.finish_lookup(&lookup, &response)).await? {
-                Some(record) if record.version() >= least => return Ok(record),
-                Some(_) => return Err(Error::Withheld(address)),
-                None => {}
-            }
-        }
-        Err(Error::Unreachable(
-            "the directory keeps changing under other users of this home; try again".into(),
-        ))
-    }
-
-    async fn call<C: Call>(&self, call: &C) -> Result<C::Response> {
-        self.0.link.call(Some(&self.0.me), call).await
     }
 
     /// One transaction whose loss to a power cut would only mean doing it again.
@@ -259,7 +265,7 @@ impl Client {
     /// Like [`Client::with`], under the home's lock, which is returned too.
     async fn with_alone<T: Send + 'static>(
         &self,
-        work: fn(&Device<'_>) -> Result<T>,
+        work: impl FnOnce(&Device<'_>) -> Result<T> + Clone + Send + 'static,
     ) -> Result<(T, Box<dyn Send + Sync>)> {
         let inner = self.0.clone();
         self.0
@@ -270,6 +276,33 @@ impl Client {
 }
 
 impl Inner {
+    async fn new(home: Home, key: &HomeKey, server: Server, link: Link) -> Result<Self> {
+        let cipher = Cipher::new(&key.0);
+        let (me, cipher) = home
+            .with(|storage| {
+                Ok((Txn::run(storage, &cipher, Durability::Ordered, Profile::identity)?, cipher))
+            })
+            .await?;
+        Ok(Self {
+            home,
+            cipher,
+            me,
+            groups: GroupCache::default(),
+            server,
+            link,
+            started: Timestamp::now(),
+            synced: Mutex::default(),
+            recipients: Mutex::default(),
+            turns: Mutex::default(),
+            unsaved_cursors: Mutex::default(),
+            news: tokio::sync::watch::Sender::new(()),
+            follower: Mutex::default(),
+            account_key: Mutex::default(),
+            #[cfg(test)]
+            port: None,
+        })
+    }
+
     fn transact<T>(
         &self,
         storage: &mut dyn Storage,
@@ -278,7 +311,7 @@ impl Inner {
     ) -> Result<T> {
         let listening = self.news.receiver_count() > 0;
         let (value, has_news) = Txn::run(storage, &self.cipher, durability, |txn| {
-            let device = Device { txn, me: &self.me, groups: &self.groups, now: Timestamp::now() };
+            let device = Device { txn, me: &self.me, groups: &self.groups, now: self.now() };
             Ok((work(&device)?, listening && device.has_unread()?))
         })?;
         if has_news {

@@ -1,6 +1,7 @@
 //! Catches up by cursor: every channel, the outbox and the stock of KeyPackages.
 
 use std::{
+    any::Any,
     collections::{BTreeMap, BTreeSet, VecDeque},
     sync::{Arc, Weak},
 };
@@ -8,8 +9,11 @@ use std::{
 use qpc_identity::Address;
 use qpc_wire::{ChannelId, ErrorCode, Log, pb};
 
-use super::{Client, lock};
-use crate::{Conversation, Error, Result, link::Session};
+use super::{Client, lock, outside::ConnectionId};
+use crate::{
+    Conversation, Error, Result,
+    device::{Standing, Wanted},
+};
 
 /// As many as fit in a small request with room to spare.
 const CURSORS_PER_CALL: usize = 1000;
@@ -31,7 +35,7 @@ impl Client {
     /// device whose state was put back finds out before it sends. Other channels are left unread,
     /// so that nobody's flood holds a message up.
     pub(super) async fn sync_for_sending(&self, conversation: &Conversation) -> Result<()> {
-        let session = self.0.link.session().await?;
+        let (session, _) = self.connect().await?;
         if lock(&self.0.synced).covers(&session, conversation) {
             return Ok(());
         }
@@ -43,15 +47,13 @@ impl Client {
         only: Option<&Conversation>,
         shows_gaps: bool,
     ) -> Result<()> {
-        let session = self.0.link.session().await?;
+        let (session, limits) = self.connect().await?;
+        self.with(move |device| device.set_limits(&limits)).await?;
+        // First, so that what another device has blocked is not shown here.
+        self.read_list().await?;
         self.catch_up(only).await?;
-        let (limit, for_sending) = (session.limits.message_bytes, only.is_some());
-        for conversation in self
-            .with(move |device| {
-                device.set_message_limit(limit).and_then(|()| device.due(for_sending))
-            })
-            .await?
-        {
+        let for_sending = only.is_some();
+        for conversation in self.with(move |device| device.due(for_sending)).await? {
             match self.flush(&conversation, shows_gaps).await {
                 Err(error) if error.concerns_one_conversation() => {
                     self.with(move |device| device.set_back(&conversation, &error.to_string()))
@@ -61,6 +63,7 @@ impl Client {
             }
         }
         self.restock(false).await?;
+        self.write_list().await?;
         self.save_cursors().await?;
         if lock(&self.0.synced).note(&session, only) {
             // Only now that this device has logged in there is it sure to be the right server.
@@ -78,10 +81,11 @@ impl Client {
             .filter_map(|status| Some((Log::parse(status.log.as_ref()).ok()?, status)))
             .collect();
         // Before the inbox, which may hold an invitation to the channel that takes a lost one's place.
-        for lost in known
-            .iter()
-            .filter(|known| !known.is_new && !statuses.contains_key(&Log::Channel(known.channel)))
-        {
+        for lost in known.iter().filter(|known| {
+            !known.is_new
+                && !known.has_ended
+                && !statuses.contains_key(&Log::Channel(known.channel))
+        }) {
             let channel = lost.channel;
             self.with(move |device| device.forget(channel)).await?;
         }
@@ -89,6 +93,12 @@ impl Client {
         if let Some(status) = statuses.get(&inbox) {
             let cursor = self.with(|device| device.inbox_cursor()).await?;
             if status.head > cursor {
+                let reading = |(log, status): (&Log, &pb::LogStatus)| match log {
+                    Log::Channel(channel) => Some((*channel, status.cursor)),
+                    Log::Inbox(_) => None,
+                };
+                let readings: Vec<_> = statuses.iter().filter_map(reading).collect();
+                self.with(move |device| device.note_readings(&readings)).await?;
                 self.read_inbox().await?;
             } else if status.cursor < cursor {
                 self.note_cursor(inbox, Some(cursor));
@@ -99,13 +109,13 @@ impl Client {
             self.with(|device| Ok((device.standings()?, device.due(true)?))).await?;
         let standings: BTreeMap<_, _> =
             standings.into_iter().map(|standing| (standing.channel, standing)).collect();
-        let mut behind = VecDeque::new();
+        let (mut behind, mut out_of_step) = (VecDeque::new(), Vec::new());
         for (&log, status) in &statuses {
             let Log::Channel(channel) = log else { continue };
-            let Some(standing) = standings.get(&channel) else {
-                if let Ok(peer) = Address::from_canonical(&status.direct_peer) {
-                    self.with(move |device| device.discover(channel, &Conversation::Direct(peer)))
-                        .await?;
+            let Some(standing) = standings.get(&channel).filter(|standing| !standing.has_ended)
+            else {
+                if let Some(conversation) = conversation_of(channel, status) {
+                    self.with(move |device| device.discover(channel, &conversation)).await?;
                 }
                 continue;
             };
@@ -114,14 +124,17 @@ impl Client {
             if !standing.is_member || !wanted {
                 continue;
             }
-            if status.head > standing.cursor {
+            if status.head > standing.cursor || standing.is_held_up() {
                 behind.push_back((channel, status.head));
             } else if status.cursor < standing.cursor {
                 self.note_cursor(log, Some(standing.cursor));
             }
-            // The list may be older than this device's own join.
-            if !status.reader && status.head >= standing.cursor {
-                self.with(move |device| device.repair_soon(channel)).await?;
+            if !status.reader {
+                out_of_step.push((
+                    channel,
+                    status.head,
+                    conversation_of(channel, status).is_some(),
+                ));
             }
         }
         // A page of each in turn, so that a long backlog does not hold the others up.
@@ -133,6 +146,9 @@ impl Client {
             {
                 behind.push_back((channel, head));
             }
+        }
+        for (channel, head, is_member) in out_of_step {
+            self.with(move |device| device.off_the_roster(channel, head, is_member)).await?;
         }
         Ok(())
     }
@@ -151,7 +167,7 @@ impl Client {
 
     /// The cursor after one fetch, and the log's head. `None` while outside the group.
     async fn read_page(&self, channel: ChannelId) -> Result<Option<(u64, u64)>> {
-        let standing = self.with(move |device| device.standing(channel)).await?;
+        let standing = self.clear_the_way(channel).await?;
         let Some(after) =
             standing.filter(|standing| standing.is_member).map(|standing| standing.cursor)
         else {
@@ -167,13 +183,41 @@ impl Client {
             }
             outcome => outcome?,
         };
-        let head = fetched.head;
-        let cursor = self.with(move |device| device.read_fetched(channel, &fetched)).await?;
+        let (head, fetched) = (fetched.head, Arc::new(fetched));
+        let cursor = loop {
+            let page = fetched.clone();
+            let read = self.with(move |device| {
+                Ok((device.read_fetched(channel, &page)?, device.standing(channel)?))
+            });
+            match read.await? {
+                (_, Some(standing)) if standing.is_held_up() => self.clear_the_way(channel).await?,
+                (cursor, _) => break cursor,
+            };
+        };
         self.note_cursor(log, cursor);
         if cursor == Some(after) && after < head {
             return Err(Error::protocol("it withholds the next entry of a channel"));
         }
         Ok(cursor.map(|cursor| (cursor, head)))
+    }
+
+    /// Gets whatever the channel's reading waits for: proofs of new members, and the group's name.
+    pub(super) async fn clear_the_way(&self, channel: ChannelId) -> Result<Option<Standing>> {
+        let Some(standing) = self.with(move |device| device.standing(channel)).await? else {
+            return Ok(None);
+        };
+        if standing.wants_note {
+            let notes = self.call(&pb::GetNotesRequest { channel: channel.into() }).await?.notes;
+            let account_key = lock(&self.0.account_key).clone();
+            self.with(move |device| device.open_notes(channel, &notes, account_key.as_ref()))
+                .await?;
+        }
+        if !standing.unchecked.is_empty() {
+            let addresses = standing.unchecked.clone();
+            self.prove_each(addresses.iter().cloned().map(Wanted::from).collect()).await?;
+            self.with(move |device| device.checked(channel, &addresses)).await?;
+        }
+        Ok(Some(standing))
     }
 
     pub(super) fn note_cursor(&self, log: Log, cursor: Option<u64>) {
@@ -210,31 +254,41 @@ impl Client {
     }
 }
 
+/// `None` unless the server has this account in the channel.
+fn conversation_of(channel: ChannelId, status: &pb::LogStatus) -> Option<Conversation> {
+    match Address::from_canonical(&status.direct_peer) {
+        Ok(peer) => Some(Conversation::Direct(peer)),
+        Err(_) => status.member.then_some(Conversation::Group(channel)),
+    }
+}
+
 /// What a client has caught up with on its latest connection.
 #[derive(Default)]
 pub(super) struct Synced {
-    session: Weak<Session>,
+    session: Option<Weak<dyn Any + Send + Sync>>,
     everything: bool,
     conversations: BTreeSet<Conversation>,
 }
 
 impl Synced {
-    fn covers(&self, session: &Arc<Session>, conversation: &Conversation) -> bool {
+    fn covers(&self, session: &ConnectionId, conversation: &Conversation) -> bool {
         self.is_of(session) && (self.everything || self.conversations.contains(conversation))
     }
 
     /// Says whether this is the first sync on `session`.
-    fn note(&mut self, session: &Arc<Session>, only: Option<&Conversation>) -> bool {
+    fn note(&mut self, session: &ConnectionId, only: Option<&Conversation>) -> bool {
         let is_first = !self.is_of(session);
         if is_first {
-            *self = Self { session: Arc::downgrade(session), ..Self::default() };
+            *self = Self { session: Some(Arc::downgrade(session)), ..Self::default() };
         }
         self.everything |= only.is_none();
         self.conversations.extend(only.cloned());
         is_first
     }
 
-    fn is_of(&self, session: &Arc<Session>) -> bool {
-        std::ptr::eq(self.session.as_ptr(), Arc::as_ptr(session))
+    fn is_of(&self, session: &ConnectionId) -> bool {
+        self.session
+            .as_ref()
+            .is_some_and(|known| std::ptr::addr_eq(known.as_ptr(), Arc::as_ptr(session)))
     }
 }

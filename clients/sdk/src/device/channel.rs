@@ -1,18 +1,19 @@
-//! Where this device stands in each channel, and its own commits on their way to the log.
+//! Where this device stands in each channel.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use prost::Message;
 use qpc_identity::{Address, Record};
-use qpc_wire::{ChannelId, DeviceId, pb};
+use qpc_wire::{ChannelId, DeviceId};
 use serde::{Deserialize, Serialize};
-use serde_bytes::ByteBuf;
 use sha2::{Digest as _, Sha256};
 
-use super::Device;
+use super::{Device, membership::Cause, pending::Pending, review::Doubts};
 use crate::{
-    Conversation, Result, StorageError, Timestamp,
-    mls::{Commit, Group, SUITE, Slot},
+    Conversation, Result, Timestamp,
+    mls::{Charter, Group, Leaf, Slot},
     store::Table,
 };
 
@@ -31,9 +32,6 @@ pub(super) const CURRENT: Table<(), Conversation, ChannelId> = Table::new("curre
 /// our own that the log has yet to show maps to its number in the outbox.
 pub(super) const SEEN: Table<ChannelId, Digest, Option<u64>> = Table::new("seen");
 
-/// The encoded `CommitRequest`, which is too large to keep in the channel's row.
-const PENDING_REQUESTS: Table<(), ChannelId, ByteBuf> = Table::new("pending commit");
-
 /// A device replaces its keys in a group this often, which shuts out whoever has copied them. The
 /// count also keeps its ratchet within what a reader who missed every message can still follow.
 const REFRESH_AGE: Duration = Duration::from_secs(7 * 86_400);
@@ -48,8 +46,16 @@ pub(super) struct Channel {
     pub(super) cursor: u64,
     /// The position of the last commit that was applied or skipped.
     pub(super) last_commit: u64,
-    /// The highest epoch this device has been in. No Welcome or GroupInfo may take it back.
+    /// The latest era and epoch that this device has been in. No Welcome or GroupInfo may take it back.
+    #[serde(default)]
+    pub(super) era: u64,
     pub(super) epoch: u64,
+    /// The position of the commit that began this epoch.
+    #[serde(default)]
+    pub(super) base: Option<u64>,
+    /// The position of the commit that brought this device in. It judged none up to there.
+    #[serde(default)]
+    pub(super) joined_at: u64,
     /// `None` while the device is outside the group.
     pub(super) slot: Option<Slot>,
     pub(super) pending: Option<Pending>,
@@ -62,22 +68,36 @@ pub(super) struct Channel {
     refreshed: (Timestamp, u64),
     /// Whether this device has read the channel from its first epoch on, with no gap.
     pub(super) unbroken: bool,
-    /// The newest record version that commits have shown for each account.
+    /// The newest record version that commits have shown for each account. A group keeps only
+    /// those that this device has yet to prove.
     pub(super) record_versions: BTreeMap<Address, u64>,
     /// Devices that had no usable KeyPackage, and when that was.
     pub(super) passed_over: BTreeMap<DeviceId, Timestamp>,
-}
-
-/// A commit of our own that the server may or may not have stored. It is sent again until the
-/// server or the log says which.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Pending {
-    pub(super) slot: Slot,
-    pub(super) digest: Digest,
-    pub(super) epoch: u64,
-    pub(super) creates: bool,
-    /// Whether to show a gap for what the log held before this device joined.
-    pub(super) shows_gap: bool,
+    /// Set while the leaves are known to match the records: how old the oldest proof was, and how
+    /// many changes of records this device had seen.
+    #[serde(default)]
+    pub(super) cleared: Option<(Timestamp, u64)>,
+    /// Set once joining has failed: the position of the commit that a new MLS group is to follow.
+    #[serde(default)]
+    pub(super) replace_after: Option<u64>,
+    #[serde(default)]
+    pub(super) doubts: Doubts,
+    /// The charter that the account's list holds, while this device reads up to it from an older
+    /// invitation. Until then the group could be made up, so nothing is sent there.
+    #[serde(default)]
+    pub(super) awaited: Option<Charter>,
+    /// The account is no longer in the group.
+    #[serde(default)]
+    pub(super) ended: bool,
+    /// The account is to leave the group, and nothing more of it is shown.
+    #[serde(default)]
+    pub(super) declined: bool,
+    /// Whether the server may have a note with settings that this device lacks.
+    #[serde(default)]
+    pub(super) wants_note: bool,
+    /// Devices that have asked for a note, which this one's next commit carries.
+    #[serde(default)]
+    pub(super) owed_notes: BTreeSet<Leaf>,
 }
 
 /// Whether this device owes the channel a commit, which restores its keys, capability and roster.
@@ -97,6 +117,17 @@ pub(crate) struct Standing {
     pub(crate) needs_commit: bool,
     /// The server may not have it yet.
     pub(crate) is_new: bool,
+    pub(crate) has_ended: bool,
+    /// Reading waits until these accounts have been looked up.
+    pub(crate) unchecked: Vec<Address>,
+    /// Reading waits until the notes have been asked for.
+    pub(crate) wants_note: bool,
+}
+
+impl Standing {
+    pub(crate) fn is_held_up(&self) -> bool {
+        self.wants_note || !self.unchecked.is_empty()
+    }
 }
 
 pub(super) fn digest(bytes: &[u8]) -> Digest {
@@ -120,6 +151,17 @@ impl Channel {
             unbroken: false,
             record_versions: BTreeMap::new(),
             passed_over: BTreeMap::new(),
+            era: 0,
+            base: None,
+            joined_at: 0,
+            cleared: None,
+            replace_after: None,
+            doubts: Doubts::default(),
+            awaited: None,
+            ended: false,
+            declined: false,
+            wants_note: false,
+            owed_notes: BTreeSet::new(),
         }
     }
 
@@ -146,7 +188,7 @@ impl Channel {
 
     /// When this device must next commit.
     pub(super) fn commit_due(&self, now: Timestamp) -> Repair {
-        if self.holds_revoked {
+        if self.holds_revoked || self.declined {
             Repair::Now
         } else if self.has_old_keys(now) {
             self.repair.max(Repair::BeforeSending)
@@ -160,16 +202,29 @@ impl Channel {
             channel: self.id,
             cursor: self.cursor,
             is_member: self.slot.is_some(),
-            needs_commit: self.slot.is_none()
-                || self.pending.is_some()
-                || self.commit_due(now) == Repair::Now,
+            needs_commit: !self.ended
+                && (self.slot.is_none()
+                    || self.pending.is_some()
+                    || self.commit_due(now) == Repair::Now),
             is_new: self.is_new(),
+            has_ended: self.ended,
+            wants_note: self.wants_note,
+            unchecked: self.doubts.unchecked,
             conversation: self.conversation,
         }
     }
 
     pub(super) fn is_new(&self) -> bool {
         self.pending.as_ref().is_some_and(|pending| pending.creates)
+    }
+
+    /// Whether it has no way in yet, and should have.
+    pub(super) fn is_outside(&self) -> bool {
+        self.slot.is_none() && self.pending.is_none() && !self.ended
+    }
+
+    pub(super) fn is_held_up(&self) -> bool {
+        self.wants_note || !self.doubts.unchecked.is_empty()
     }
 }
 
@@ -187,51 +242,17 @@ impl<'a> Device<'a> {
         Ok(self.channel(channel)?.map(|channel| channel.standing(self.now)))
     }
 
-    /// The server stored the commit of `request` at `position`.
-    pub(crate) fn commit_stored(
-        &self,
-        id: ChannelId,
-        request: &pb::CommitRequest,
-        position: u64,
-    ) -> Result<()> {
-        let Some(mut channel) = self.channel_awaiting(id, request)? else { return Ok(()) };
-        self.recovered(&channel.conversation)?;
-        if channel.slot.is_some() {
-            // A member has yet to read what came before its commit, in the epoch that it ends.
-            return self
-                .read(
-                    id,
-                    &[pb::Entry {
-                        position,
-                        kind: pb::EntryKind::Commit.into(),
-                        body: request.commit.clone(),
-                    }],
-                )
-                .map(drop);
+    /// The server lets this device read no further than `head`, and the log has not shown why.
+    pub(crate) fn off_the_roster(&self, id: ChannelId, head: u64, is_member: bool) -> Result<()> {
+        match self.channel(id)? {
+            // The server's list may be older than this device's own join.
+            Some(channel) if channel.slot.is_none() || channel.cursor > head => Ok(()),
+            _ if is_member => self.repair_soon(id),
+            _ => self.forget(id),
         }
-        if channel.pending.as_ref().is_some_and(|pending| pending.shows_gap)
-            && position > channel.cursor + 1
-        {
-            self.record_gap(
-                &channel.conversation,
-                "this device was outside the conversation when they were sent",
-            )?;
-        }
-        self.adopt_pending(&mut channel, position)?;
-        self.save(&channel)
     }
 
-    /// The server refused the commit of `request` for good.
-    pub(crate) fn commit_refused(&self, id: ChannelId, request: &pb::CommitRequest) -> Result<()> {
-        let Some(mut channel) = self.channel_awaiting(id, request)? else { return Ok(()) };
-        if request.create.is_some() {
-            return self.forget(id);
-        }
-        self.drop_pending(&mut channel)?;
-        self.save(&channel)
-    }
-
-    /// The server does not take this device's capability, or has dropped it from the roster.
+    /// The server does not take this device's capability.
     pub(crate) fn repair_soon(&self, id: ChannelId) -> Result<()> {
         self.change(id, |channel| {
             channel.repair = Repair::Now;
@@ -256,11 +277,39 @@ impl<'a> Device<'a> {
         })
     }
 
-    /// The channel does not exist. The conversation's next message makes a new one.
+    /// Whether this device has seen a commit after `after_commit`, or is outside the group.
+    pub(crate) fn has_moved_on(&self, id: ChannelId, after_commit: u64) -> Result<bool> {
+        Ok(self
+            .channel(id)?
+            .is_none_or(|channel| channel.slot.is_none() || channel.last_commit > after_commit))
+    }
+
+    /// The log has been read to its head. If that did not lead to the awaited charter, nothing will.
+    pub(crate) fn stop_awaiting(&self, id: ChannelId) -> Result<()> {
+        self.change(
+            id,
+            |channel| if channel.awaited.is_some() { self.leave_group(channel) } else { Ok(()) },
+        )
+    }
+
+    /// The server has no GroupInfo for this account. An invitation may have come since.
+    pub(crate) fn refused_entry(&self, id: ChannelId) -> Result<()> {
+        if self.channel(id)?.is_some_and(|channel| channel.is_outside()) {
+            self.forget(id)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The channel does not exist, or is closed to this account. In a direct chat, the next message
+    /// makes a new one.
     pub(crate) fn forget(&self, id: ChannelId) -> Result<()> {
         let Some(mut channel) = self.channel(id)? else { return Ok(()) };
         self.leave_group(&mut channel)?;
-        if channel.epoch > 0 {
+        if channel.epoch > 0 && channel.conversation.group().is_some() {
+            self.expel(&mut channel)?;
+            return self.save(&channel);
+        } else if channel.epoch > 0 {
             self.record_gap(
                 &channel.conversation,
                 "the server has lost the conversation, with any that were unread",
@@ -301,97 +350,38 @@ impl<'a> Device<'a> {
         channel.slot.map(|slot| Group::resume(self.txn, slot, channel.id, self.groups)).transpose()
     }
 
-    /// Saves `commit` as the channel's pending one, with all that the server stores beside it.
-    pub(super) fn stage(
-        &self,
-        channel: &mut Channel,
-        commit: Commit<'_>,
-        after_commit: u64,
-        shows_gap: bool,
-    ) -> Result<()> {
-        let (group, creates) = (commit.group, after_commit == 0);
-        let leaves = group.leaves()?;
-        let member = |address: &Address| pb::Member {
-            address: address.to_string(),
-            admin: false,
-            devices: leaves
-                .iter()
-                .filter(|leaf| leaf.address == *address)
-                .map(|leaf| leaf.id().into())
-                .collect(),
-        };
-        channel.pending = Some(Pending {
-            slot: group.slot(),
-            digest: digest(&commit.message),
-            epoch: group.epoch(),
-            creates,
-            shows_gap,
-        });
-        let request = pb::CommitRequest {
-            channel: channel.id.into(),
-            after_commit,
-            create: creates
-                .then_some(pb::NewChannel { suite: u16::from(SUITE).into(), direct: true }),
-            commit: commit.message,
-            roster: group.state()?.accounts.keys().map(member).collect(),
-            invited: commit.invited.iter().map(|leaf| leaf.id().into()).collect(),
-            welcome: commit.welcome,
-            group_info: group.group_info(self.me)?,
-            capability_hash: digest(&group.capability()?).to_vec().into(),
-        };
-        PENDING_REQUESTS.all(self.txn).put(&channel.id, &request.encode_to_vec().into())?;
-        self.save(channel)
-    }
-
-    pub(super) fn pending_request(&self, id: ChannelId) -> Result<pb::CommitRequest> {
-        let request = PENDING_REQUESTS
-            .all(self.txn)
-            .get(&id)?
-            .and_then(|bytes| Message::decode(&bytes[..]).ok());
-        Ok(request.ok_or_else(|| StorageError::Damaged("a pending commit is missing".into()))?)
-    }
-
-    pub(super) fn adopt_pending(&self, channel: &mut Channel, position: u64) -> Result<()> {
-        let Some(pending) = channel.pending.take() else { return Ok(()) };
-        PENDING_REQUESTS.all(self.txn).delete(&channel.id)?;
-        channel.note_fresh_keys(self.now);
-        self.enter_epoch(channel, pending.slot, pending.epoch, position)
-    }
-
-    /// From the commit at `position` on, the group is the one in `slot`.
+    /// From the commit at `position` on, the channel's group is this one.
     pub(super) fn enter_epoch(
         &self,
         channel: &mut Channel,
-        slot: Slot,
-        epoch: u64,
+        group: &Group<'_>,
         position: u64,
+        cause: Cause,
     ) -> Result<()> {
+        let (state, leaves) = (group.state()?, group.leaves()?);
         self.drop_pending(channel)?;
-        channel.unbroken |= epoch == 1;
-        if let Some(old) = channel.slot.replace(slot).filter(|&old| old != slot) {
-            old.clear(self.txn)?;
+        match channel.slot.replace(group.slot()) {
+            Some(old) if old != group.slot() => old.clear(self.txn)?,
+            Some(_) => {}
+            None => channel.joined_at = position,
         }
         SEEN.of(self.txn, &channel.id).clear()?;
-        (channel.cursor, channel.last_commit, channel.epoch, channel.repair) =
-            (position, position, epoch, Repair::No);
-        channel.holds_revoked = self.holds_revoked(channel)?;
-        self.settle_outbox(channel, position)
+        (channel.cursor, channel.last_commit, channel.base) = (position, position, Some(position));
+        (channel.era, channel.epoch) = (state.era, group.epoch());
+        (channel.repair, channel.cleared, channel.replace_after) = (Repair::No, None, None);
+        channel.unbroken |= (channel.era, channel.epoch) == (0, 1);
+        self.settle_outbox(channel, position)?;
+        self.review(channel, &state, &leaves)?;
+        self.note_membership(channel, state, Some(&leaves), cause)
     }
 
     pub(super) fn leave_group(&self, channel: &mut Channel) -> Result<()> {
         self.drop_pending(channel)?;
         channel.slot.take().map_or(Ok(()), |slot| slot.clear(self.txn))?;
         SEEN.of(self.txn, &channel.id).clear()?;
+        (channel.doubts, channel.wants_note) = Default::default();
         self.lose_count(channel)?;
         self.settle_outbox(channel, u64::MAX)
-    }
-
-    pub(super) fn drop_pending(&self, channel: &mut Channel) -> Result<()> {
-        if let Some(pending) = channel.pending.take() {
-            pending.slot.clear(self.txn)?;
-            PENDING_REQUESTS.all(self.txn).delete(&channel.id)?;
-        }
-        Ok(())
     }
 
     pub(super) fn change(
@@ -402,20 +392,5 @@ impl<'a> Device<'a> {
         let Some(mut channel) = self.channel(id)? else { return Ok(()) };
         change(&mut channel)?;
         self.save(&channel)
-    }
-
-    /// The channel, unless another process has dealt with the answer to `request` already.
-    fn channel_awaiting(
-        &self,
-        id: ChannelId,
-        request: &pb::CommitRequest,
-    ) -> Result<Option<Channel>> {
-        let awaits = |channel: &Channel| {
-            channel
-                .pending
-                .as_ref()
-                .is_some_and(|pending| pending.digest == digest(&request.commit))
-        };
-        Ok(self.channel(id)?.filter(awaits))
     }
 }

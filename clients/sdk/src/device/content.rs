@@ -14,14 +14,18 @@ const PADDING_HEADER: usize = 4;
 
 pub(super) fn encode(message: &Message, sequence: u64) -> Vec<u8> {
     let body = Some(pb::content::Body::Text(message.text.clone()));
-    let mut bytes = pb::Content {
+    pad(pb::Content {
         id: message.id.into(),
         sent_at_ms: message.sent_at.millis(),
         body,
         sequence,
         ..Default::default()
     }
-    .encode_to_vec();
+    .encode_to_vec())
+}
+
+/// Adds field 15 to an encoded message, with as many zeros as bring it up to a size class.
+pub(super) fn pad(mut bytes: Vec<u8>) -> Vec<u8> {
     let class = size_class(bytes.len() + PADDING_HEADER);
     // The shortest encoding of the length could not reach every total; Protobuf allows a longer one.
     let zeros = class - bytes.len() - PADDING_HEADER;

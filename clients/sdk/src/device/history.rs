@@ -84,6 +84,9 @@ impl Device<'_> {
     }
 
     pub(super) fn record_gap(&self, conversation: &Conversation, reason: &str) -> Result<()> {
+        if self.is_silenced(conversation)? {
+            return Ok(());
+        }
         self.append(
             conversation,
             &Event::Gap { conversation: conversation.clone(), reason: reason.to_owned() },
@@ -91,11 +94,45 @@ impl Device<'_> {
         )
     }
 
-    fn append(&self, conversation: &Conversation, event: &Event, is_news: bool) -> Result<()> {
+    pub(super) fn append(
+        &self,
+        conversation: &Conversation,
+        event: &Event,
+        is_news: bool,
+    ) -> Result<()> {
         let index = HISTORY_LENGTH.all(self.txn).get(conversation)?.unwrap_or_default();
         HISTORY.of(self.txn, conversation).put(&index, event)?;
         HISTORY_LENGTH.all(self.txn).put(conversation, &(index + 1))?;
         if is_news { self.queue(&Unread::InHistory(conversation.clone(), index)) } else { Ok(()) }
+    }
+
+    /// Whether the user wants to hear nothing of it.
+    pub(super) fn is_silenced(&self, conversation: &Conversation) -> Result<bool> {
+        match conversation {
+            Conversation::Direct(peer) => self.is_blocked(peer),
+            Conversation::Group(id) => {
+                Ok(self.channel(*id)?.is_some_and(|channel| channel.declined))
+            }
+        }
+    }
+
+    /// Deletes a history, read or not. It renumbers the unread events, so it needs the home's lock.
+    pub(super) fn discard(&self, conversation: &Conversation) -> Result<()> {
+        let (unread, (first, end)) = (UNREAD.all(self.txn), self.unread_range()?);
+        let mut kept_from = end;
+        for number in (first..end).rev() {
+            let event = unread.get(&number)?;
+            unread.delete(&number)?;
+            if let Some(event) = event
+                .filter(|event| !matches!(event, Unread::InHistory(of, _) if of == conversation))
+            {
+                kept_from -= 1;
+                unread.put(&kept_from, &event)?;
+            }
+        }
+        UNREAD_RANGE.all(self.txn).put(&(), &(kept_from, end))?;
+        HISTORY.of(self.txn, conversation).clear()?;
+        Ok(HISTORY_LENGTH.all(self.txn).delete(conversation)?)
     }
 
     fn queue(&self, unread: &Unread) -> Result<()> {

@@ -7,19 +7,34 @@
 mod channel;
 mod content;
 mod directory;
+mod draft;
+#[cfg(test)]
+mod fuzz;
 mod history;
+#[cfg(test)]
+mod inspect;
+mod intent;
 mod join;
 mod key_packages;
+mod list;
+mod membership;
 mod outbox;
+mod pending;
 mod plan;
 mod profile;
 mod read;
-mod revocation;
+mod review;
 #[cfg(test)]
 mod tests;
 mod trouble;
+mod vet;
 
+pub(crate) use channel::Standing;
+pub(crate) use directory::{Found, LOOKUP_LIFETIME, Lookup, Wanted};
 pub(crate) use history::Page;
+pub(crate) use intent::Intent;
+pub(crate) use list::ListKey;
+pub use membership::{Group, Member};
 pub(crate) use outbox::{Batch, Fate, Receipt};
 pub(crate) use plan::Step;
 pub(crate) use profile::Profile;

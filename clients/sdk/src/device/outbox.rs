@@ -66,6 +66,22 @@ pub(crate) struct Batch {
 pub(crate) struct Receipt {
     pub(crate) ids: Vec<MessageId>,
     first_number: u64,
+    /// How many of the first are known to be stored.
+    stored: u64,
+}
+
+impl Receipt {
+    /// The server has stored the messages with these numbers.
+    pub(crate) fn note_stored(&mut self, numbers: Range<u64>) {
+        if numbers.contains(&(self.first_number + self.stored)) {
+            self.stored = numbers.end - self.first_number;
+        }
+    }
+
+    /// If not, [`Device::fate`] knows more.
+    pub(crate) fn is_stored(&self) -> bool {
+        self.stored >= self.ids.len() as u64
+    }
 }
 
 pub(crate) enum Fate {
@@ -82,6 +98,13 @@ impl Device<'_> {
         conversation: &Conversation,
         texts: Vec<String>,
     ) -> Result<Receipt> {
+        match conversation {
+            Conversation::Direct(peer) if self.is_blocked(peer)? => {
+                return Err(Error::NotAllowed(format!("{peer} is blocked; unblock them first")));
+            }
+            Conversation::Direct(_) => {}
+            Conversation::Group(id) => self.check_member(*id)?,
+        }
         let mut outbox = match OUTBOXES.all(self.txn).get(conversation)? {
             Some(outbox) => outbox,
             None => {
@@ -107,7 +130,7 @@ impl Device<'_> {
             } else if text.len() as u64 > limit {
                 return Err(Error::TooLarge { size: text.len(), limit });
             }
-            let id = MessageId(rand::random());
+            let id = MessageId(crate::random::choice());
             let message = Message {
                 id,
                 conversation: conversation.clone(),
@@ -121,7 +144,7 @@ impl Device<'_> {
             ids.push(id);
         }
         self.save_outbox(&outbox)?;
-        Ok(Receipt { ids, first_number })
+        Ok(Receipt { ids, first_number, stored: 0 })
     }
 
     /// What became of queued messages. Any process on the home may have sent them or given them up.
@@ -167,6 +190,10 @@ impl Device<'_> {
             outbox.stored_at = Some((batch.channel, last));
             self.recovered(&batch.conversation)?;
             self.save_outbox(&outbox)?;
+        }
+        #[cfg(test)]
+        if crate::simulation::Bug::ShowsOwnMessagesAtOnce.is_on() {
+            self.seen_in_log(&batch.conversation, batch.numbers.end - 1)?;
         }
         let entry = |(position, body): (u64, &bytes::Bytes)| pb::Entry {
             position,
@@ -258,6 +285,8 @@ impl Device<'_> {
                 Some(sealed) => messages.push(sealed.ciphertext.into_vec().into()),
                 None => {
                     let ciphertext = group.encrypt(self.me, &plaintext)?;
+                    #[cfg(test)]
+                    crate::simulation::note_text(&ciphertext, &item.message.text);
                     SEEN.of(self.txn, &channel.id).put(&digest(&ciphertext), &Some(number))?;
                     item.sealed = Some(Sealed {
                         channel: channel.id,

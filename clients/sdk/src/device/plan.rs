@@ -5,150 +5,192 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use qpc_identity::{Address, Record};
+use bytes::Bytes;
 use qpc_wire::{ChannelId, DeviceId, pb};
 
 use super::{
-    Device,
+    Device, Intent, Wanted,
     channel::{CURRENT, Channel, Repair},
+    draft::Draft,
     outbox::Batch,
+    pending::Staging,
 };
 use crate::{
     Conversation, Error, Result, Timestamp,
-    mls::{Change, Group, Leaf, key_package},
+    mls::{Change, Group, Leaf, key_package::Checked},
+    random,
 };
-
-/// How long a proof of an account's devices is good for.
-const PROOF_LIFETIME: Duration = Duration::from_secs(30);
 
 /// How long before a device that had no usable KeyPackage is tried again.
 const PASS_OVER: Duration = Duration::from_secs(600);
 
 pub(crate) enum Step {
     Done,
-    /// Prove the account's record, which must be at least this version.
-    Prove(Address, u64),
-    /// Find the conversation's channel on the server. If there is none, go on as for `Change`.
+    Prove(Vec<Wanted>),
+    /// Find the direct chat's channel on the server. If there is none, go on as for `Change`.
     Open(Vec<DeviceId>),
     /// Claim these devices' KeyPackages, for [`Device::stage_change`].
     Change(Vec<DeviceId>),
     /// Get the channel's GroupInfo, for [`Device::stage_join`].
     Join(ChannelId),
+    /// Read the channel to its head, and then call [`Device::stop_awaiting`].
+    Read(ChannelId),
     Commit(ChannelId, pb::CommitRequest),
     Append(Batch),
-}
-
-/// How a group differs from its accounts' records.
-struct Drift {
-    missing: Vec<Leaf>,
-    revoked: Vec<Leaf>,
+    /// What waits can never be sent.
+    Refuse(Error),
 }
 
 impl Device<'_> {
+    /// With an `intent`, the steps end once that is carried out, and send no message.
+    ///
     /// Proofs from before `started` are not used. This transaction must reach the disk before the
     /// step is taken, or a loss of power could make the device use a key twice.
     pub(crate) fn next_step(
         &self,
         conversation: &Conversation,
+        intent: Option<&Intent>,
         started: Timestamp,
     ) -> Result<Step> {
-        let channel = self.current_channel(conversation)?;
-        match &channel {
-            Some(channel) if channel.pending.is_some() => {
-                return Ok(Step::Commit(channel.id, self.pending_request(channel.id)?));
-            }
-            Some(channel) if channel.slot.is_none() => return Ok(Step::Join(channel.id)),
-            Some(channel) if channel.commit_due(self.now) == Repair::Now => {}
-            _ if !self.has_unsent(conversation)? => return Ok(Step::Done),
-            _ => {}
-        }
-        let records = match self.proved_records(conversation, channel.as_ref(), started)? {
-            Ok(records) => records,
-            Err((address, version)) => return Ok(Step::Prove(address, version)),
+        let has_unsent = intent.is_none() && self.has_unsent(conversation)?;
+        let Some(mut channel) = self.channel_for(conversation, intent)? else {
+            let is_done = !has_unsent && matches!(intent, None | Some(Intent::Leave));
+            return Ok(if is_done { Step::Done } else { Step::Refuse(not_a_member()) });
         };
-        let group = channel.as_ref().map(|channel| self.group(channel)).transpose()?.flatten();
-        let drift = self.drift(&records, channel.as_ref(), group.as_ref())?;
-        let missing = drift.missing.iter().map(Leaf::id).collect();
-        match (channel, group) {
-            (Some(mut channel), Some(mut group))
-                if drift.is_none() && channel.commit_due(self.now) == Repair::No =>
-            {
-                let batch = self.seal_batch(&mut channel, &mut group)?;
-                group.keep(self.groups).map(|()| Step::Append(batch))
-            }
-            (Some(_), _) => Ok(Step::Change(missing)),
-            (None, _) => Ok(Step::Open(missing)),
+        let intent = intent.or(channel.declined.then_some(&Intent::Leave));
+        let due = channel.commit_due(self.now);
+        if channel.pending.is_some() {
+            return Ok(Step::Commit(channel.id, self.pending_request(channel.id)?));
+        } else if self.must_join(&channel)? {
+            return Ok(Step::Join(channel.id));
+        } else if channel.is_held_up() {
+            return Ok(Step::Read(channel.id));
+        } else if !has_unsent
+            && intent.is_none()
+            && due != Repair::Now
+            && channel.replace_after.is_none()
+        {
+            return Ok(Step::Done);
+        } else if channel.awaited.is_some() {
+            return Ok(Step::Read(channel.id));
         }
+
+        let group = self.group(&channel)?;
+        let changes = self.record_changes()?;
+        let is_cleared =
+            channel.cleared.is_some_and(|(at, seen)| seen == changes && self.is_fresh(at, started));
+        if !is_cleared || intent.is_some() || due != Repair::No || group.is_none() {
+            let step = match self.draft(
+                &channel,
+                group.as_ref(),
+                intent.filter(|_| channel.replace_after.is_none()),
+                started,
+            )? {
+                Err(wanted) => Some(Step::Prove(wanted)),
+                Ok(draft) if group.is_some() && intent.is_some() && !draft.is_asked => {
+                    Some(Step::Done)
+                }
+                Ok(draft) if group.is_some() && draft.changes_nothing() && due == Repair::No => {
+                    channel.cleared = Some((draft.looked_up_at, changes));
+                    None
+                }
+                Ok(draft) => {
+                    let missing = draft.missing.iter().map(Leaf::id).collect();
+                    let is_first =
+                        conversation.group().is_none() && self.channel(channel.id)?.is_none();
+                    Some(if is_first { Step::Open(missing) } else { Step::Change(missing) })
+                }
+            };
+            if let Some(step) = step {
+                return group.map_or(Ok(()), |group| group.keep(self.groups)).map(|()| step);
+            }
+        }
+        let Some(mut group) = group else { return Ok(Step::Join(channel.id)) };
+        let batch = self.seal_batch(&mut channel, &mut group)?;
+        group.keep(self.groups).map(|()| Step::Append(batch))
     }
 
-    /// Stages the commit that brings the group in line with the records, creating it if need be.
-    /// `claimed` is the server's answer for the devices `asked`.
+    /// Stages the commit that [`Step::Change`] calls for, and returns it if it carries out
+    /// `intent`. `claimed` is the server's answer for the devices `asked`.
     pub(crate) fn stage_change(
         &self,
         conversation: &Conversation,
+        intent: Option<&Intent>,
         asked: &[DeviceId],
-        claimed: &[pb::ClaimedKeyPackage],
-    ) -> Result<()> {
-        let stored = self.current_channel(conversation)?;
+        claimed: Vec<Checked>,
+    ) -> Result<Option<Bytes>> {
         // Another process may have got there first.
-        if stored
-            .as_ref()
-            .is_some_and(|channel| channel.pending.is_some() || channel.slot.is_none())
-        {
-            return Ok(());
+        let Some(mut channel) = self.channel_for(conversation, intent)? else { return Ok(None) };
+        if channel.pending.is_some() || channel.awaited.is_some() || self.must_join(&channel)? {
+            return Ok(None);
         }
-        let Ok(records) =
-            self.proved_records(conversation, stored.as_ref(), Timestamp::default())?
+        let group = self.group(&channel)?;
+        let wish = intent
+            .or(channel.declined.then_some(&Intent::Leave))
+            .filter(|_| channel.replace_after.is_none());
+        let Ok(mut draft) = self.draft(&channel, group.as_ref(), wish, Timestamp::default())?
         else {
-            return Ok(());
+            return Ok(None);
         };
-        let group = stored.as_ref().map(|channel| self.group(channel)).transpose()?.flatten();
-        let Drift { mut missing, revoked } =
-            self.drift(&records, stored.as_ref(), group.as_ref())?;
-        if missing.iter().any(|leaf| !asked.contains(&leaf.id())) {
-            return Ok(());
+        let asked: BTreeSet<_> = asked.iter().collect();
+        if draft.missing.iter().any(|leaf| !asked.contains(&leaf.id())) {
+            return Ok(None);
         }
 
-        let mut add = Vec::new();
-        for checked in
-            claimed.iter().filter_map(|package| key_package::check(&package.body, self.now))
-        {
-            if let Some(index) = missing.iter().position(|leaf| *leaf == checked.leaf) {
-                missing.swap_remove(index);
-                add.push(checked);
-            }
-        }
-        let Conversation::Direct(peer) = conversation;
-        let staying =
-            self.leaves(group.as_ref())?.into_iter().filter(|leaf| !revoked.contains(leaf));
-        if !staying
-            .chain(add.iter().map(|checked| checked.leaf.clone()))
-            .any(|leaf| leaf.address == *peer)
+        let mut keys =
+            group.as_ref().map(|group| group.keys_of(&draft.staying)).unwrap_or_default();
+        let add = claimed.into_iter().filter(|checked| {
+            draft.missing.contains(&checked.leaf)
+                && checked.keys().into_iter().all(|key| keys.insert(key))
+                && draft.missing.remove(&checked.leaf)
+        });
+        let add: Vec<_> = add.collect();
+        let added = || add.iter().map(|checked| &checked.leaf);
+        if let (Conversation::Direct(peer), None) = (conversation, channel.replace_after)
+            && !draft.staying.iter().chain(added()).any(|leaf| leaf.address == *peer)
         {
             return Err(Error::NoKeyPackage(peer.clone()));
         }
-
-        let mut channel = stored
-            .unwrap_or_else(|| Channel::outside(ChannelId(rand::random()), conversation.clone()));
         channel.passed_over.retain(|_, since| self.is_recent(*since, PASS_OVER));
-        channel.passed_over.extend(missing.iter().map(|leaf| (leaf.id(), self.now)));
-        let change = Change { add, remove: revoked, records: &records };
+        channel
+            .passed_over
+            .extend(std::mem::take(&mut draft.missing).iter().map(|leaf| (leaf.id(), self.now)));
+        if group.is_some()
+            && add.is_empty()
+            && draft.changes_nothing()
+            && channel.commit_due(self.now) == Repair::No
+        {
+            return self.save(&channel).map(|()| None);
+        }
+
+        let staging = Staging {
+            after_commit: channel.replace_after.unwrap_or(channel.last_commit),
+            account_change: draft.account_change(group.is_some()),
+            notes: self.notes(&channel, &draft, added())?,
+            shows_gap: true,
+        };
+        // Nobody judges a new group's first commit.
+        let (records, base) = match &group {
+            Some(_) => (draft.evidence(added()), channel.base),
+            None => (Vec::new(), Some(0)),
+        };
+        let lacks_settings = draft.new_settings.is_none() && self.lacks_settings(&channel)?;
+        let Draft { state, remove, is_asked, .. } = draft;
+        let change = Change {
+            add,
+            remove,
+            state,
+            evidence: pb::CommitEvidence { records, base, lacks_settings },
+        };
         let commit = match group {
-            Some(_)
-                if change.add.is_empty()
-                    && change.remove.is_empty()
-                    && channel.commit_due(self.now) == Repair::No =>
-            {
-                return self.save(&channel);
-            }
             Some(group) => group.commit(self.me, change)?,
             None => {
                 CURRENT.all(self.txn).put(conversation, &channel.id)?;
                 Group::create(self.txn, self.me, channel.id, change)?
             }
         };
-        let after_commit = channel.last_commit;
-        self.stage(&mut channel, commit, after_commit, false)
+        let message = (is_asked && intent.is_some()).then(|| commit.message.clone());
+        self.stage(&mut channel, commit, staging).map(|()| message)
     }
 
     /// The conversations in which a sync has something to do. One that only prepares for sending
@@ -170,84 +212,30 @@ impl Device<'_> {
         Ok(due)
     }
 
-    pub(super) fn accounts<'a>(&'a self, conversation: &'a Conversation) -> BTreeSet<&'a Address> {
-        let Conversation::Direct(peer) = conversation;
-        BTreeSet::from([&self.me.address, peer])
-    }
-
-    /// Every account's record, or the first account that needs a new proof, and of which version.
-    fn proved_records(
+    /// The conversation's channel, or a new one if it may have one. `None` for a group that this
+    /// account is not in.
+    fn channel_for(
         &self,
         conversation: &Conversation,
-        channel: Option<&Channel>,
-        started: Timestamp,
-    ) -> Result<Result<Vec<Record>, (Address, u64)>> {
-        let mut records = Vec::new();
-        for address in self.accounts(conversation) {
-            // An older record would make a device that has just joined look revoked.
-            let least = channel
-                .and_then(|channel| channel.record_versions.get(address))
-                .copied()
-                .unwrap_or_default();
-            match self.fresh_record(address, started)? {
-                Some(record) if record.version() >= least => records.push(record),
-                _ => return Ok(Err((address.clone(), least))),
-            }
-        }
-        Ok(Ok(records))
-    }
-
-    pub(super) fn fresh_record(
-        &self,
-        address: &Address,
-        started: Timestamp,
-    ) -> Result<Option<Record>> {
-        // A clock that was set back must not make every proof look too old for ever.
-        let fresh = |proved_at| {
-            self.is_recent(proved_at, PROOF_LIFETIME)
-                && (proved_at >= started || started > self.now)
+        intent: Option<&Intent>,
+    ) -> Result<Option<Channel>> {
+        let id = match (self.current_channel(conversation)?, conversation) {
+            (Some(channel), _) => return Ok((!channel.ended).then_some(channel)),
+            (None, Conversation::Direct(_)) => ChannelId(random::choice()),
+            (None, Conversation::Group(id)) if matches!(intent, Some(Intent::Create(..))) => *id,
+            (None, _) => return Ok(None),
         };
-        Ok(self
-            .contact(address)?
-            .filter(|&(_, proved_at)| fresh(proved_at))
-            .map(|(record, _)| record))
+        Ok(Some(Channel::outside(id, conversation.clone())))
     }
 
-    fn drift(
-        &self,
-        records: &[Record],
-        channel: Option<&Channel>,
-        group: Option<&Group<'_>>,
-    ) -> Result<Drift> {
-        let leaves = self.leaves(group)?;
-        let listed = records.iter().flat_map(|record| {
-            record.devices().iter().map(|&key| Leaf { address: record.address().clone(), key })
-        });
-        let listed: Vec<_> = listed.collect();
-        if !listed.contains(&self.me.leaf()) {
-            return Err(Error::Refused(qpc_wire::WireError::new(
-                qpc_wire::ErrorCode::UnknownDevice,
-                "the account no longer lists this device; log in on a new home",
-            )));
-        }
-        let passed_over = |leaf: &Leaf| {
-            channel
-                .and_then(|channel| channel.passed_over.get(&leaf.id()))
-                .is_some_and(|&since| self.is_recent(since, PASS_OVER))
-        };
-        Ok(Drift {
-            missing: listed
-                .iter()
-                .filter(|leaf| !leaves.contains(leaf) && !passed_over(leaf))
-                .cloned()
-                .collect(),
-            revoked: leaves.into_iter().filter(|leaf| !listed.contains(leaf)).collect(),
-        })
+    fn must_join(&self, channel: &Channel) -> Result<bool> {
+        Ok(channel.slot.is_none()
+            && channel.replace_after.is_none()
+            && self.channel(channel.id)?.is_some())
     }
 
-    /// A group that is yet to be created has only this device.
-    fn leaves(&self, group: Option<&Group<'_>>) -> Result<Vec<Leaf>> {
-        group.map_or_else(|| Ok(vec![self.me.leaf()]), Group::leaves)
+    pub(super) fn is_passed_over(&self, channel: &Channel, leaf: &Leaf) -> bool {
+        channel.passed_over.get(&leaf.id()).is_some_and(|&since| self.is_recent(since, PASS_OVER))
     }
 
     pub(super) fn is_recent(&self, then: Timestamp, lifetime: Duration) -> bool {
@@ -255,8 +243,6 @@ impl Device<'_> {
     }
 }
 
-impl Drift {
-    fn is_none(&self) -> bool {
-        self.missing.is_empty() && self.revoked.is_empty()
-    }
+pub(super) fn not_a_member() -> Error {
+    Error::NotAllowed("this account is no longer in the group; ask an admin to add it".into())
 }

@@ -9,10 +9,11 @@ use super::{
     Device,
     channel::{Channel, NEXT_SEQUENCE, Repair, SEEN, digest},
     content,
+    membership::Cause,
 };
 use crate::{
     Message, Result,
-    mls::{Group, Incoming, Leaf, Verdict},
+    mls::{Group, Incoming, Verdict},
 };
 
 impl Device<'_> {
@@ -28,10 +29,11 @@ impl Device<'_> {
             in_gap: false,
             read_any: false,
             refused_any: false,
-            revoked: BTreeMap::new(),
+            senders: BTreeMap::new(),
         };
         for entry in entries {
             if reader.channel.slot.is_some()
+                && !reader.channel.is_held_up()
                 && Some(entry.position) == reader.channel.cursor.checked_add(1)
             {
                 reader.channel.cursor = entry.position;
@@ -92,8 +94,12 @@ struct Reader<'a> {
     read_any: bool,
     /// Whether openmls has refused an entry, which may leave the group unlike its stored state.
     refused_any: bool,
-    /// The revoked devices of each sender met so far.
-    revoked: BTreeMap<Address, Vec<PublicKey>>,
+    senders: BTreeMap<Address, Sender>,
+}
+
+struct Sender {
+    revoked: Vec<PublicKey>,
+    is_blocked: bool,
 }
 
 impl<'a> Reader<'a> {
@@ -109,13 +115,26 @@ impl<'a> Reader<'a> {
 
     fn decrypt(&mut self, body: &[u8]) -> Result<()> {
         let reason = match self.group()?.map_or(Incoming::Unreadable, |group| group.decrypt(body)) {
+            Incoming::Message { sender, .. } if self.channel.doubts.departed.contains(&sender) => {
+                // Only a commit takes its leaf, and with that its means to write, away.
+                self.channel.repair = Repair::Now;
+                return Ok(());
+            }
+            Incoming::Message { sender, .. } if self.channel.doubts.unlisted.contains(&sender) => {
+                "they are from a device that the key directory does not list for its account"
+            }
             Incoming::Message { sender, plaintext } => {
-                let (device, from_revoked_device) = (sender.id(), self.is_revoked(&sender)?);
+                let (device, known) = (sender.id(), self.sender(&sender.address)?);
+                let from_revoked_device = known.revoked.contains(&sender.key);
+                let is_hidden = known.is_blocked || self.channel.declined;
                 match content::decode(&plaintext, &self.channel.conversation, sender.address) {
                     Some((message, sequence)) => {
                         self.count(device, sequence)?;
                         self.in_gap = false;
                         self.read_any = true;
+                        if is_hidden {
+                            return Ok(());
+                        }
                         return self
                             .device
                             .record(Message { from_revoked_device, ..message }, true);
@@ -151,13 +170,17 @@ impl<'a> Reader<'a> {
         Ok(counts.put(&sender, &sequence.saturating_add(1).max(expected.unwrap_or_default()))?)
     }
 
-    fn is_revoked(&mut self, sender: &Leaf) -> Result<bool> {
-        if !self.revoked.contains_key(&sender.address) {
+    fn sender(&mut self, address: &Address) -> Result<&Sender> {
+        if !self.senders.contains_key(address) {
             let revoked =
-                self.device.contact(&sender.address)?.map(|(record, _)| record.revoked().to_vec());
-            self.revoked.insert(sender.address.clone(), revoked.unwrap_or_default());
+                self.device.contact(address)?.map(|(record, _)| record.revoked().to_vec());
+            let sender = Sender {
+                revoked: revoked.unwrap_or_default(),
+                is_blocked: self.device.is_blocked(address)?,
+            };
+            self.senders.insert(address.clone(), sender);
         }
-        Ok(self.revoked[&sender.address].contains(&sender.key))
+        Ok(&self.senders[address])
     }
 
     fn commit(&mut self, entry: &pb::Entry) -> Result<()> {
@@ -171,25 +194,36 @@ impl<'a> Reader<'a> {
             self.group = None;
             return device.adopt_pending(&mut self.channel, entry.position);
         }
-        let Some(group) = self.group()? else { return Ok(()) };
-        let (verdict, slot, epoch) = (group.apply(&entry.body), group.slot(), group.epoch());
+        self.group()?;
+        let (Some(group), channel) = (&mut self.group, &mut self.channel) else { return Ok(()) };
+        let verdict = group.apply(&entry.body);
         self.refused_any |= !matches!(verdict, Verdict::Applied(_));
-        let channel = &mut self.channel;
         match verdict {
-            Verdict::Applied(records) => {
-                channel.note_records(&records);
-                device.enter_epoch(channel, slot, epoch, entry.position)
+            Verdict::Applied(ruling) => {
+                channel.note_records(&ruling.records);
+                device.enter_epoch(channel, group, entry.position, Cause::Other)?;
+                device.note_request(channel, ruling)
             }
-            Verdict::Invalid(violation) => {
+            Verdict::ShutOut(ruling) => {
+                channel.note_records(&ruling.records);
+                device.leave_group(channel)?;
+                device.note_membership(channel, ruling.state, None, Cause::Other)
+            }
+            // Its sender has replaced the group, or has skipped commits that this device took on
+            // trust when it joined. Either way the group goes on from there, and not from here.
+            Verdict::Invalid { base: Some(base), .. } if base < channel.joined_at.max(1) => {
+                device.leave_group(channel)
+            }
+            Verdict::Invalid { violation, .. } => {
                 channel.last_commit = entry.position;
-                channel.repair = channel.repair.max(Repair::BeforeSending);
+                // Until a repair, nobody can write and no new device can join.
+                channel.repair = Repair::Now;
                 device.drop_pending(channel)?;
                 device.warn(
                     &channel.conversation,
                     &format!("a change to the group was ignored because {violation}"),
                 )
             }
-            Verdict::ShutOut => device.leave_group(channel),
         }
     }
 

@@ -8,6 +8,7 @@ use qpc_wire::{ChannelId, pb};
 use super::*;
 use crate::{
     Conversation, Durability, Error, Event, Result, StorageError,
+    mls::key_package,
     store::{Cipher, memory::MemoryStorage},
 };
 
@@ -49,7 +50,17 @@ impl Phone {
     }
 
     fn knows(&mut self, records: &[&Record]) {
-        self.run(|device| records.iter().try_for_each(|record| device.pin(record, device.now)));
+        self.run(|device| {
+            let lookup = device.start_lookup(
+                records.iter().map(|record| record.address().clone().into()).collect(),
+            )?;
+            let records = records.iter().map(|&record| Ok(Some(record.clone()))).collect();
+            device
+                .finish_lookup(&lookup, Found { pin: None, records })?
+                .unwrap()
+                .into_iter()
+                .try_for_each(|kept| kept.map(drop))
+        });
     }
 
     fn package(&mut self, last_resort: bool) -> pb::ClaimedKeyPackage {
@@ -61,7 +72,9 @@ impl Phone {
     }
 
     fn step(&mut self, to: &Address) -> Step {
-        self.run(|device| device.next_step(&Conversation::Direct(to.clone()), Timestamp::default()))
+        self.run(|device| {
+            device.next_step(&Conversation::Direct(to.clone()), None, Timestamp::default())
+        })
     }
 
     fn queue(&mut self, to: &Address, text: &str) {
@@ -82,6 +95,10 @@ impl Phone {
             })
             .collect()
     }
+}
+
+fn checked(device: &Device<'_>, packages: &[pb::ClaimedKeyPackage]) -> Vec<key_package::Checked> {
+    packages.iter().filter_map(|package| key_package::check(&package.body, device.now)).collect()
 }
 
 /// One channel as a server would keep it.
@@ -119,7 +136,14 @@ impl Log {
             match phone.step(to) {
                 Step::Done => return,
                 Step::Open(asked) | Step::Change(asked) => phone.run(|device| {
-                    device.stage_change(&Conversation::Direct(to.clone()), &asked, packages)
+                    device
+                        .stage_change(
+                            &Conversation::Direct(to.clone()),
+                            None,
+                            &asked,
+                            checked(device, packages),
+                        )
+                        .map(drop)
                 }),
                 Step::Commit(id, request) => {
                     let position = self.push(pb::EntryKind::Commit, &request.commit);
@@ -135,7 +159,7 @@ impl Log {
                         .collect();
                     phone.run(|device| device.batch_stored(&batch, positions[0]));
                 }
-                Step::Prove(..) | Step::Join(_) => {
+                Step::Prove(_) | Step::Join(_) | Step::Read(_) | Step::Refuse(_) => {
                     panic!("the test has not prepared for this step")
                 }
             }
@@ -262,9 +286,10 @@ fn nothing_is_encrypted_on_a_proof_that_has_aged() {
     let mut w = chatting();
     w.alice.now = w.alice.now.plus(Duration::from_secs(31));
     w.alice.queue(&w.to_bob, "later");
-    assert!(matches!(w.alice.step(&w.to_bob), Step::Prove(address, _) if address == w.to_alice));
+    let asks_for = |step, accounts: &[&Address]| matches!(step, Step::Prove(wanted) if wanted.iter().map(|one| &one.address).eq(accounts.iter().copied()));
+    assert!(asks_for(w.alice.step(&w.to_bob), &[&w.to_alice, &w.to_bob]));
     w.alice.knows(&[&w.alices_record]);
-    assert!(matches!(w.alice.step(&w.to_bob), Step::Prove(address, _) if address == w.to_bob));
+    assert!(asks_for(w.alice.step(&w.to_bob), &[&w.to_bob]));
 }
 
 #[test]
@@ -277,7 +302,12 @@ fn a_key_package_that_the_record_does_not_list_is_not_used() {
     w.alice.queue(&w.to_bob, "for Bob alone");
     let Step::Open(asked) = w.alice.step(&w.to_bob) else { panic!() };
     let outcome = w.alice.try_run(|device| {
-        device.stage_change(&Conversation::Direct(w.to_bob.clone()), &asked, &[forged])
+        device.stage_change(
+            &Conversation::Direct(w.to_bob.clone()),
+            None,
+            &asked,
+            checked(device, &[forged]),
+        )
     });
     assert!(matches!(outcome, Err(Error::NoKeyPackage(_))));
 }
@@ -517,7 +547,7 @@ async fn a_home_of_format_1_opens_whole() {
         let (me, groups) = (&Profile::identity(txn)?, &GroupCache::default());
         let device = Device { txn, me, groups, now: Timestamp::default() };
         let [standing] = &device.standings()?[..] else { panic!("one channel") };
-        let Conversation::Direct(alice) = &standing.conversation;
+        let Conversation::Direct(alice) = &standing.conversation else { panic!("a direct chat") };
         let now =
             device.contact(alice)?.unwrap().1.max(device.contact(&device.me.address)?.unwrap().1);
         let device = Device { now, ..device };
@@ -540,9 +570,9 @@ async fn a_home_of_format_1_opens_whole() {
         ]));
         assert!(texts(device.unread()?).eq(["unread", "still on the server"]));
 
-        assert!(device.start_lookup(alice.clone())?.request().known_size > 0);
+        assert!(device.start_lookup(vec![alice.clone().into()])?.request().known_size > 0);
         assert!(device.restock(&pb::KeyPackageStock::default(), false)?.is_some());
-        let step = device.next_step(&standing.conversation, Timestamp::default())?;
+        let step = device.next_step(&standing.conversation, None, Timestamp::default())?;
         assert!(matches!(step, Step::Append(batch) if batch.request.messages.len() == 1));
         Ok(())
     };

@@ -41,11 +41,13 @@ impl Device<'_> {
 
     /// Tells the user once, however often the same thing goes wrong in a row.
     pub(super) fn warn(&self, conversation: &Conversation, problem: &str) -> Result<()> {
-        if LAST_WARNING.all(self.txn).get(conversation)?.as_deref() != Some(problem) {
+        if LAST_WARNING.all(self.txn).get(conversation)?.as_deref() != Some(problem)
+            && !self.is_silenced(conversation)?
+        {
             LAST_WARNING.all(self.txn).put(conversation, &problem.to_owned())?;
-            let Conversation::Direct(peer) = conversation;
+
             self.notify(Event::Warning {
-                text: format!("in the conversation with {peer}: {problem}"),
+                text: format!("in {}: {problem}", self.describe(conversation)?),
             })?;
         }
         Ok(())

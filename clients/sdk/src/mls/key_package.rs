@@ -3,15 +3,15 @@
 use openmls::prelude::{
     Extension, Extensions, KeyPackage, KeyPackageIn, KeyPackageRef, ProtocolVersion,
     UnknownExtension,
-    tls_codec::{Deserialize, Serialize},
+    tls_codec::{Deserialize, Serialize, VLBytes},
 };
-use openmls_traits::storage::StorageProvider;
+use openmls_traits::{crypto::OpenMlsCrypto, storage::StorageProvider};
 use qpc_wire::pb;
 
 use super::{
-    EXPIRY_EXTENSION, Identity, Leaf, SUITE, capabilities,
+    EXPIRY_EXTENSION, Identity, Leaf, capabilities,
     provider::{CRYPTO, Provider},
-    unbounded,
+    suite, unbounded,
 };
 use crate::{Error, Result, Timestamp, store::Txn};
 
@@ -22,6 +22,16 @@ pub(crate) type Reference = KeyPackageRef;
 pub(crate) struct Checked {
     pub(crate) leaf: Leaf,
     pub(super) package: KeyPackage,
+}
+
+impl Checked {
+    /// Its public keys, none of which may be in a group twice.
+    pub(crate) fn keys(&self) -> [Vec<u8>; 3] {
+        let node =
+            self.package.leaf_node().encryption_key().tls_serialize_detached().unwrap_or_default();
+        let node = VLBytes::tls_deserialize_exact(node).map(Vec::from).unwrap_or_default();
+        [self.package.hpke_init_key().as_slice().into(), node, self.leaf.key.0.into()]
+    }
 }
 
 /// Stores the private keys, and returns what to upload.
@@ -41,7 +51,7 @@ pub(crate) fn generate(
         .key_package_extensions(Extensions::single(expiry).map_err(Error::group)?);
     let builder = if last_resort { builder.mark_as_last_resort() } else { builder };
     let package = builder
-        .build(SUITE, &Provider::empty(txn), me, me.credential())
+        .build(suite(), &Provider::empty(txn), me, me.credential())
         .map_err(Error::group)?
         .into_key_package();
     let body = package.tls_serialize_detached().map_err(Error::group)?.into();
@@ -65,11 +75,18 @@ pub(crate) fn check(body: &[u8], now: Timestamp) -> Option<Checked> {
     let expires_at =
         i64::from_be_bytes(package.extensions().unknown(EXPIRY_EXTENSION)?.0[..].try_into().ok()?);
     let (offered, needed) = (package.leaf_node().capabilities(), capabilities());
-    let capable = package.ciphersuite() == SUITE
-        && offered.ciphersuites().contains(&SUITE.into())
+    let capable = package.ciphersuite() == suite()
+        && offered.ciphersuites().contains(&suite().into())
         && needed.versions().iter().all(|version| offered.versions().contains(version))
         && needed.credentials().iter().all(|credential| offered.credentials().contains(credential))
         && needed.extensions().iter().all(|extension| offered.extensions().contains(extension));
     let leaf = Leaf::of_node(package.leaf_node())?;
-    (capable && now < Timestamp::from_seconds(expires_at)).then_some(Checked { leaf, package })
+    let checked = Checked { leaf, package };
+    // openmls finds a bad key only when it encrypts to it, and then the whole commit fails.
+    let is_usable =
+        |key: &Vec<u8>| CRYPTO.hpke_seal(suite().hpke_config(), key, &[], &[], &[]).is_ok();
+    (capable
+        && now < Timestamp::from_seconds(expires_at)
+        && checked.keys()[..2].iter().all(is_usable))
+    .then_some(checked)
 }

@@ -1,13 +1,18 @@
 //! MLS, through openmls: the suite, KeyPackages, groups, and the rules for commits.
 
 mod cache;
+mod charter;
+#[cfg(test)]
+mod fuzz;
 mod group;
 pub(crate) mod key_package;
 mod provider;
 mod rules;
+mod settings;
 mod state;
 
 pub(crate) use cache::GroupCache;
+pub(crate) use charter::{Charter, MAX_ADMINS, MAX_CHARTERS};
 pub(crate) use group::{Change, Commit, Group, Incoming, Verdict};
 use openmls::prelude::{
     BasicCredential, Capabilities, Ciphersuite, Credential, CredentialType, CredentialWithKey,
@@ -17,10 +22,19 @@ use openmls_traits::signatures::{Signer, SignerError};
 pub(crate) use provider::Slot;
 use qpc_identity::{Address, DeviceKey, PublicKey};
 use qpc_wire::DeviceId;
-pub(crate) use state::GroupState;
+pub(crate) use rules::Ruling;
+use serde::{Deserialize, Serialize};
+pub(crate) use settings::Settings;
+pub(crate) use state::{Account, GroupState};
 
 /// X25519 with ML-KEM-768. Its code point is provisional, so each channel records its suite.
-pub(crate) const SUITE: Ciphersuite = Ciphersuite::MLS_128_MLKEM768X25519_AES128GCM_SHA256_Ed25519;
+pub(crate) fn suite() -> Ciphersuite {
+    #[cfg(test)]
+    if crate::simulation::uses_small_keys() {
+        return Ciphersuite::MLS_128_DHKEMX25519_AES128GCM_SHA256_Ed25519;
+    }
+    Ciphersuite::MLS_128_MLKEM768X25519_AES128GCM_SHA256_Ed25519
+}
 
 /// Both are in the range for private use.
 const GROUP_STATE_EXTENSION: u16 = 0xF0A1;
@@ -34,7 +48,7 @@ pub(crate) struct Identity {
 }
 
 /// A device in a group. Its credential is its account's address.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Leaf {
     pub(crate) address: Address,
     pub(crate) key: PublicKey,
@@ -101,5 +115,5 @@ fn capabilities() -> Capabilities {
         ExtensionType::Unknown(GROUP_STATE_EXTENSION),
         ExtensionType::Unknown(EXPIRY_EXTENSION),
     ];
-    Capabilities::builder().ciphersuites(vec![SUITE]).extensions(extensions.into()).build()
+    Capabilities::builder().ciphersuites(vec![suite()]).extensions(extensions.into()).build()
 }

@@ -1,4 +1,4 @@
-//! The part of a group's public state that is ours: its accounts, their keys and record versions.
+//! The part of a group's public state that is ours: its accounts, their keys, and its charters.
 
 use std::collections::BTreeMap;
 
@@ -9,72 +9,156 @@ use openmls::prelude::{
 };
 use prost::Message;
 use qpc_identity::{Address, PublicKey, Record};
-use qpc_wire::pb;
+use qpc_wire::{ChannelId, pb};
 
-use super::GROUP_STATE_EXTENSION;
+use serde::{Deserialize, Serialize};
 
-/// The state of a direct chat: one account or two.
-#[derive(Clone, Debug, PartialEq, Eq)]
+use serde_bytes::ByteBuf;
+use sha2::{Digest, Sha256};
+
+use super::{Charter, GROUP_STATE_EXTENSION, Identity, MAX_CHARTERS, charter::Admins};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct GroupState {
     pub(crate) accounts: BTreeMap<Address, Account>,
+    /// None in a direct chat. The last is in force, and those before it changed the admins.
+    pub(crate) charters: Vec<Charter>,
+    /// Rises each time that a new MLS group replaces the channel's.
+    pub(crate) era: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Account {
     pub(crate) key: PublicKey,
     pub(crate) record_version: u64,
+    /// Only an admin can sign a charter, so anyone else who leaves stays listed until the next.
+    pub(crate) left: Option<Farewell>,
+    /// The version of the charter that added it.
+    pub(crate) since: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Farewell {
+    pub(crate) device: PublicKey,
+    signature: ByteBuf,
+}
+
+impl Account {
+    pub(crate) fn of(record: &Record) -> Self {
+        Self { key: record.account_key(), record_version: record.version(), left: None, since: 0 }
+    }
+
+    /// Whether the device is the account's is for the caller to check.
+    pub(crate) fn has_signed_off(&self, channel: ChannelId, address: &Address) -> bool {
+        self.left.as_ref().is_some_and(|left| {
+            left.device.signed_farewell(channel, address, self.since, &left.signature)
+        })
+    }
 }
 
 impl GroupState {
+    /// A direct chat of these accounts.
+    #[cfg(test)]
     pub(crate) fn of(records: &[Record]) -> Self {
-        let account = |record: &Record| Account {
-            key: record.account_key(),
-            record_version: record.version(),
-        };
-        Self {
-            accounts: records
-                .iter()
-                .map(|record| (record.address().clone(), account(record)))
-                .collect(),
-        }
+        let accounts = records.iter().map(|record| (record.address().clone(), Account::of(record)));
+        Self { accounts: accounts.collect(), ..Self::default() }
+    }
+
+    /// `None` in a direct chat.
+    pub(crate) fn charter(&self) -> Option<&Charter> {
+        self.charters.last()
+    }
+
+    pub(crate) fn members(&self) -> impl Iterator<Item = &Address> {
+        self.accounts
+            .iter()
+            .filter(|(_, account)| account.left.is_none())
+            .map(|(address, _)| address)
+    }
+
+    pub(crate) fn member(&self, address: &Address) -> Option<&Account> {
+        self.accounts.get(address).filter(|account| account.left.is_none())
+    }
+
+    pub(crate) fn is_member(&self, address: &Address) -> bool {
+        self.member(address).is_some()
+    }
+
+    pub(crate) fn is_admin(&self, address: &Address) -> bool {
+        self.charter().is_some_and(|charter| charter.admins.contains_key(address))
     }
 
     /// Whether `record` is by a member's account key, and at least as new as the group knows.
     pub(crate) fn accepts(&self, record: &Record) -> bool {
-        self.accounts.get(record.address()).is_some_and(|account| {
+        self.member(record.address()).is_some_and(|account| {
             account.key == record.account_key() && account.record_version <= record.version()
         })
+    }
+
+    /// Brings the entries of these accounts up to date. The next charter must list any that is new.
+    pub(crate) fn note_records(&mut self, records: &[Record]) {
+        let next = self.charter().map_or(0, |last| last.version + 1);
+        for record in records {
+            let since = self.member(record.address()).map_or(next, |member| member.since);
+            self.accounts
+                .insert(record.address().clone(), Account { since, ..Account::of(record) });
+        }
+    }
+
+    /// Puts the next charter in force, for the members as they now are.
+    pub(crate) fn sign_charter(
+        &mut self,
+        me: &Identity,
+        channel: ChannelId,
+        admins: Admins,
+        settings_hash: [u8; 32],
+    ) {
+        let version = self.charter().map_or(0, |last| last.version) + 1;
+        self.accounts.retain(|_, account| account.left.is_none());
+        self.charters = self.charters_to_keep();
+        let hash = self.hash(&self.charters);
+        self.charters.push(Charter::sign(me, channel, version, admins, hash, settings_hash));
+    }
+
+    pub(crate) fn sign_farewell(&mut self, me: &Identity, channel: ChannelId) {
+        if let Some(account) = self.accounts.get_mut(&me.address) {
+            let signature =
+                ByteBuf::from(me.key.sign_farewell(channel, &me.address, account.since));
+            account.left = Some(Farewell { device: me.key.public(), signature });
+        }
+    }
+
+    /// The charters that come before the next.
+    pub(super) fn charters_to_keep(&self) -> Vec<Charter> {
+        let mut charters = self.charters.clone();
+        if matches!(&charters[..], [.., before, last] if before.admins.keys().eq(last.admins.keys()))
+        {
+            charters.pop();
+        }
+        charters.split_off(charters.len().saturating_sub(MAX_CHARTERS - 1))
+    }
+
+    /// Of all that a charter vouches for, with these before it.
+    fn hash(&self, earlier: &[Charter]) -> [u8; 32] {
+        let fixed = |(address, account): (&Address, &Account)| {
+            (address.clone(), Account { record_version: 0, left: None, ..*account })
+        };
+        let vouched = Self {
+            accounts: self.accounts.iter().map(fixed).collect(),
+            charters: earlier.into(),
+            era: 0,
+        };
+        Sha256::digest(vouched.encode()).into()
     }
 
     /// `None` unless the context's extensions are exactly what [`GroupState::extensions`] writes.
     /// That leaves no room for external senders or anything else that the rules do not judge.
     pub(super) fn parse(context: &GroupContext) -> Option<Self> {
-        let state =
-            pb::GroupState::decode(&context.extensions().unknown(GROUP_STATE_EXTENSION)?.0[..])
-                .ok()?;
-        if !(1..=2).contains(&state.accounts.len()) {
-            return None;
-        }
-        let account = |account: &pb::GroupAccount| {
-            let key = PublicKey::parse(&account.account_key)?;
-            Some((
-                Address::from_canonical(&account.address).ok()?,
-                Account { key, record_version: account.record_version },
-            ))
-        };
-        let state = Self { accounts: state.accounts.iter().map(account).collect::<Option<_>>()? };
+        let state = Self::decode(&context.extensions().unknown(GROUP_STATE_EXTENSION)?.0)?;
         (*context.extensions() == state.extensions()).then_some(state)
     }
 
     pub(super) fn extensions(&self) -> Extensions<GroupContext> {
-        let account = |(address, account): (&Address, &Account)| pb::GroupAccount {
-            address: address.to_string(),
-            account_key: Bytes::copy_from_slice(&account.key.0),
-            record_version: account.record_version,
-            admin: false,
-        };
-        let state =
-            pb::GroupState { direct: true, accounts: self.accounts.iter().map(account).collect() };
         let required = RequiredCapabilitiesExtension::new(
             &[ExtensionType::Unknown(GROUP_STATE_EXTENSION)],
             &[],
@@ -82,8 +166,68 @@ impl GroupState {
         );
         Extensions::from_vec(vec![
             Extension::RequiredCapabilities(required),
-            Extension::Unknown(GROUP_STATE_EXTENSION, UnknownExtension(state.encode_to_vec())),
+            Extension::Unknown(GROUP_STATE_EXTENSION, UnknownExtension(self.encode())),
         ])
         .expect("both extensions are valid in a group context")
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        let state = pb::GroupState::decode(bytes).ok()?;
+        if state.charters.len() > MAX_CHARTERS {
+            return None;
+        }
+        let account = |account: &pb::GroupAccount| {
+            let key = PublicKey::parse(&account.account_key)?;
+            let left = match &account.left {
+                Some(left) if left.signature.len() != 64 => return None,
+                Some(left) => Some(Farewell {
+                    device: PublicKey::parse(&left.device_key)?,
+                    signature: ByteBuf::from(&left.signature[..]),
+                }),
+                None => None,
+            };
+            Some((
+                Address::from_canonical(&account.address).ok()?,
+                Account { key, record_version: account.record_version, left, since: account.since },
+            ))
+        };
+        let state = Self {
+            accounts: state.accounts.iter().map(account).collect::<Option<_>>()?,
+            charters: state.charters.iter().map(Charter::parse).collect::<Option<_>>()?,
+            era: state.era,
+        };
+        state.is_sound().then_some(state)
+    }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let account = |(address, account): (&Address, &Account)| pb::GroupAccount {
+            address: address.to_string(),
+            account_key: Bytes::copy_from_slice(&account.key.0),
+            record_version: account.record_version,
+            left: account.left.as_ref().map(|left| pb::Farewell {
+                device_key: Bytes::copy_from_slice(&left.device.0),
+                signature: Bytes::copy_from_slice(&left.signature),
+            }),
+            since: account.since,
+        };
+        pb::GroupState {
+            direct: self.charters.is_empty(),
+            accounts: self.accounts.iter().map(account).collect(),
+            charters: self.charters.iter().map(Charter::encode).collect(),
+            era: self.era,
+        }
+        .encode_to_vec()
+    }
+
+    /// A direct chat has one account or two. A group has an admin for as long as it has anyone.
+    fn is_sound(&self) -> bool {
+        let Some((charter, earlier)) = self.charters.split_last() else {
+            return (1..=2).contains(&self.accounts.len())
+                && self.members().count() == self.accounts.len();
+        };
+        charter.state_hash == self.hash(earlier)
+            && charter.admins.keys().all(|admin| self.is_member(admin))
+            && charter.admins.is_empty() == self.accounts.is_empty()
+            && self.charters.is_sorted_by(|earlier, later| earlier.version < later.version)
     }
 }

@@ -1,4 +1,4 @@
-//! [`Storage`] in memory, for tests of the protocol. It can be copied, and made to run out of room.
+//! [`Storage`] in memory, for tests of the protocol. It can be copied, fill up and lose power.
 
 use std::{
     cell::{Cell, RefCell},
@@ -7,26 +7,56 @@ use std::{
 
 use super::{Durability, Row, Storage, StorageError};
 
+/// Each key that a transaction wrote, and what it held before.
+type Undo = Vec<(Vec<u8>, Option<Vec<u8>>)>;
+
 #[derive(Clone, Default)]
 pub(crate) struct MemoryStorage {
-    committed: BTreeMap<Vec<u8>, Vec<u8>>,
     rows: RefCell<BTreeMap<Vec<u8>, Vec<u8>>>,
+    open: RefCell<Undo>,
+    syncs: bool,
+    /// The transactions that have yet to reach the disk, oldest first.
+    unsynced: Vec<Undo>,
     /// After this many more writes, one fails.
     pub(crate) writes_left: Cell<Option<usize>>,
 }
 
+impl MemoryStorage {
+    /// Undoes up to `count` of the last transactions, as far as they were not synced.
+    pub(crate) fn lose_power(&mut self, count: usize) {
+        for undo in std::mem::take(&mut self.unsynced).into_iter().rev().take(count) {
+            self.undo(undo);
+        }
+    }
+
+    fn undo(&mut self, undo: Undo) {
+        for (key, before) in undo.into_iter().rev() {
+            match before {
+                Some(value) => self.rows.get_mut().insert(key, value),
+                None => self.rows.get_mut().remove(&key),
+            };
+        }
+    }
+}
+
 impl Storage for MemoryStorage {
-    fn begin(&mut self, _: Durability) -> Result<(), StorageError> {
+    fn begin(&mut self, durability: Durability) -> Result<(), StorageError> {
+        self.syncs = durability == Durability::Synced;
         Ok(())
     }
 
+    /// As in SQLite, a transaction that writes nothing syncs nothing.
     fn commit(&mut self) -> Result<(), StorageError> {
-        self.committed = self.rows.borrow().clone();
+        match self.open.take() {
+            undo if undo.is_empty() => {}
+            _ if self.syncs => self.unsynced.clear(),
+            undo => self.unsynced.push(undo),
+        }
         Ok(())
     }
 
     fn rollback(&mut self) {
-        self.rows.replace(self.committed.clone());
+        self.undo(self.open.take());
     }
 
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, StorageError> {
@@ -39,7 +69,8 @@ impl Storage for MemoryStorage {
         {
             return Err(StorageError::Full);
         }
-        self.rows.borrow_mut().insert(key.into(), value.into());
+        let before = self.rows.borrow_mut().insert(key.into(), value.into());
+        self.open.borrow_mut().push((key.into(), before));
         Ok(())
     }
 
@@ -53,7 +84,9 @@ impl Storage for MemoryStorage {
     }
 
     fn delete(&self, first: &[u8], last: &[u8]) -> Result<(), StorageError> {
-        self.rows.borrow_mut().retain(|key, _| !(first..=last).contains(&&key[..]));
+        let mut rows = self.rows.borrow_mut();
+        let gone = rows.extract_if(first.to_vec()..=last.to_vec(), |_, _| true);
+        self.open.borrow_mut().extend(gone.map(|(key, value)| (key, Some(value))));
         Ok(())
     }
 

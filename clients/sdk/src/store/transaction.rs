@@ -3,7 +3,12 @@
 //! A row's key is two keyed hashes of 16 bytes: of its table and scope, and of its own key. Its
 //! value is CBOR, sealed with that key as the context.
 
-use std::{cell::RefCell, marker::PhantomData};
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, HashMap},
+    marker::PhantomData,
+    sync::{Mutex, PoisonError},
+};
 
 use qpc_keyring::Key;
 use serde::{Serialize, de::DeserializeOwned};
@@ -13,12 +18,17 @@ use super::{Durability, Storage, StorageError};
 use crate::Result;
 
 const HALF: usize = 16;
+const RECENT_NAMES: usize = 512;
 
 /// The keys that a home's rows are under.
 pub(crate) struct Cipher {
     names: Key,
     values: Key,
+    /// Each message touches the same few rows, whose names would otherwise be hashed again and again.
+    recent: Mutex<HashMap<Name, [u8; HALF]>>,
 }
+
+type Name = (&'static str, Vec<u8>);
 
 /// Differs after every write to a row, since each is sealed with a random nonce.
 pub(crate) type Stamp = [u8; 32];
@@ -39,6 +49,8 @@ pub(crate) struct Txn<'a> {
     /// openmls reports a failed write as just another error. Remembering it here keeps a full
     /// disk from passing for a message that cannot be read.
     failure: RefCell<Option<StorageError>>,
+    /// Rows are sealed and stored at the end, since a page of messages rewrites some for each one.
+    unwritten: RefCell<BTreeMap<Vec<u8>, Zeroizing<Vec<u8>>>>,
 }
 
 impl Cipher {
@@ -46,12 +58,19 @@ impl Cipher {
         Self {
             names: Key::derive(home_key.expose(), "qpc row names v1"),
             values: Key::derive(home_key.expose(), "qpc row values v1"),
+            recent: Mutex::default(),
         }
     }
 
-    fn hash(&self, table: &str, name: &impl Serialize) -> [u8; HALF] {
-        let tag = self.names.tag(&[table.as_bytes(), &encode(name)]);
-        std::array::from_fn(|index| tag[index])
+    fn hash(&self, table: &'static str, name: &impl Serialize) -> [u8; HALF] {
+        let mut recent = self.recent.lock().unwrap_or_else(PoisonError::into_inner);
+        if recent.len() >= RECENT_NAMES {
+            recent.clear();
+        }
+        *recent.entry((table, std::mem::take(&mut encode(name)))).or_insert_with_key(|(_, name)| {
+            let tag = self.names.tag(&[table.as_bytes(), name]);
+            std::array::from_fn(|index| tag[index])
+        })
     }
 }
 
@@ -80,15 +99,34 @@ impl Txn<'_> {
         durability: Durability,
         work: impl FnOnce(&Txn<'_>) -> Result<T>,
     ) -> Result<T> {
-        storage.transaction(durability, |storage| {
-            let txn = Txn { storage, cipher, failure: RefCell::default() };
-            let outcome = work(&txn);
-            txn.failure.take().map_or(outcome, |failure| Err(failure.into()))
-        })
+        storage.transaction(durability, |storage| Self::within(storage, cipher, work))
     }
 
-    pub(crate) fn within<'a>(storage: &'a dyn Storage, cipher: &'a Cipher) -> Txn<'a> {
-        Txn { storage, cipher, failure: RefCell::default() }
+    /// Like [`Txn::run`], in a transaction that is open already.
+    pub(crate) fn within<T>(
+        storage: &dyn Storage,
+        cipher: &Cipher,
+        work: impl FnOnce(&Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let txn =
+            Txn { storage, cipher, failure: RefCell::default(), unwritten: RefCell::default() };
+        let outcome = work(&txn).and_then(|value| Ok(txn.flush().map(|()| value)?));
+        txn.failure.take().map_or(outcome, |failure| Err(failure.into()))
+    }
+
+    fn flush(&self) -> Result<(), StorageError> {
+        let put = |(key, value): (Vec<u8>, Zeroizing<Vec<u8>>)| {
+            self.storage.put(&key, &self.cipher.values.seal(&key, &value))
+        };
+        self.attempt(|| self.unwritten.take().into_iter().try_for_each(put))
+    }
+
+    fn delete(&self, first: &[u8], last: &[u8]) -> Result<(), StorageError> {
+        self.unwritten
+            .borrow_mut()
+            .extract_if(first.to_vec()..=last.to_vec(), |_, _| true)
+            .for_each(drop);
+        self.attempt(|| self.storage.delete(first, last))
     }
 
     /// After one failure SQLite may have left the transaction, so nothing more is tried.
@@ -130,6 +168,9 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
     pub(crate) fn get(&self, key: &K) -> Result<Option<V>, StorageError> {
         let key = self.row_key(key);
         self.txn.attempt(|| {
+            if let Some(value) = self.txn.unwritten.borrow().get(&key) {
+                return decode(value).map(Some);
+            }
             self.txn.storage.get(&key)?.map(|sealed| decode(&self.open(&key, &sealed)?)).transpose()
         })
     }
@@ -137,17 +178,20 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
     pub(crate) fn stamp(&self, key: &K) -> Result<Option<Stamp>, StorageError> {
         let key = self.row_key(key);
         self.txn.attempt(|| {
+            if self.txn.unwritten.borrow().contains_key(&key) {
+                self.txn.flush()?;
+            }
             Ok(self.txn.storage.get(&key)?.and_then(|sealed| sealed.first_chunk().copied()))
         })
     }
 
     pub(crate) fn put(&self, key: &K, value: &V) -> Result<(), StorageError> {
-        self.seal(&self.row_key(key), &encode(value))
+        self.write(self.row_key(key), encode(value))
     }
 
     pub(crate) fn delete(&self, key: &K) -> Result<(), StorageError> {
         let key = self.row_key(key);
-        self.txn.attempt(|| self.txn.storage.delete(&key, &key))
+        self.txn.delete(&key, &key)
     }
 
     /// In no particular order.
@@ -158,17 +202,18 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
     }
 
     pub(crate) fn clear(&self) -> Result<(), StorageError> {
-        self.txn.attempt(|| self.txn.storage.delete(&self.prefix, &self.last_key()))
+        self.txn.delete(&self.prefix, &self.last_key())
     }
 
     pub(crate) fn copy_to(&self, other: &Self) -> Result<(), StorageError> {
         let copy = |(key, sealed): &super::Row| {
-            other.seal(&[&other.prefix, &key[HALF..]].concat(), &self.open(key, sealed)?)
+            other.write([&other.prefix, &key[HALF..]].concat(), self.open(key, sealed)?)
         };
         self.txn.attempt(|| self.rows()?.iter().try_for_each(copy))
     }
 
     fn rows(&self) -> Result<Vec<super::Row>, StorageError> {
+        self.txn.flush()?;
         self.txn.storage.scan(&self.prefix, &self.last_key())
     }
 
@@ -180,8 +225,11 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
         [self.prefix, [0xFF; HALF]].concat()
     }
 
-    fn seal(&self, key: &[u8], value: &[u8]) -> Result<(), StorageError> {
-        self.txn.attempt(|| self.txn.storage.put(key, &self.txn.cipher.values.seal(key, value)))
+    fn write(&self, key: Vec<u8>, value: Zeroizing<Vec<u8>>) -> Result<(), StorageError> {
+        self.txn.attempt(|| {
+            self.txn.unwritten.borrow_mut().insert(key, value);
+            Ok(())
+        })
     }
 
     fn open(&self, key: &[u8], sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, StorageError> {

@@ -10,8 +10,8 @@ const FIELDS: usize = 4096;
 /// `CommitRequest.roster`: the one repeated field whose items have a repeated field of their own.
 const ROSTER_TAG: u32 = 5;
 
-/// A member, its address, its admin flag, the device and its invitation.
-const FIELDS_PER_DEVICE: usize = 5;
+/// A member, its address, its admin flag, the device, its invitation, and a note for each.
+const FIELDS_PER_DEVICE: usize = 7;
 
 pub(crate) fn check_fields(
     method: Method,

@@ -58,6 +58,8 @@ impl Session {
             Method::UploadKeyPackages => forward!(auth.upload_key_packages),
             Method::CountKeyPackages => forward!(auth.count_key_packages),
             Method::ClaimKeyPackages => forward!(auth.claim_key_packages),
+            Method::GetList => forward!(auth.get_list),
+            Method::PutList => forward!(auth.put_list),
 
             // Sealed sender: delivery must learn nothing of the connection that a message came by.
             Method::Append => {
@@ -73,8 +75,10 @@ impl Session {
             Method::ListLogs => forward!(delivery.list_logs),
             Method::GetWelcome => forward!(delivery.get_welcome),
             Method::GetGroupInfo => forward!(delivery.get_group_info),
+            Method::GetNotes => forward!(delivery.get_notes),
 
             Method::Lookup => forward!(directory.lookup),
+            Method::LookupMany => forward!(directory.lookup_many),
         })
     }
 

@@ -241,9 +241,17 @@ pub(crate) fn stopping() -> WireError {
 
 /// Whether a service may have to read or write any amount for it. All of these need a login.
 fn is_large(method: Method) -> bool {
-    use Method::{ClaimKeyPackages, Commit, Fetch, GetGroupInfo, GetWelcome, ListLogs, Subscribe};
     matches!(
         method,
-        ClaimKeyPackages | Commit | Fetch | GetGroupInfo | GetWelcome | ListLogs | Subscribe
+        Method::ClaimKeyPackages
+            | Method::Commit
+            | Method::Fetch
+            | Method::GetGroupInfo
+            | Method::GetList
+            | Method::GetWelcome
+            | Method::ListLogs
+            | Method::LookupMany
+            | Method::PutList
+            | Method::Subscribe
     )
 }

@@ -206,6 +206,7 @@ impl Config {
             message_bytes: self.limits.message_size.0,
             key_package_bytes: self.limits.key_package_size.0,
             commit_bytes: self.limits.commit_size.0,
+            channel_devices: self.limits.channel_devices,
         }
     }
 

@@ -1,21 +1,25 @@
 //! One MLS group in one slot of the store.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use openmls::prelude::{
-    ContentType, GroupId, LeafNodeParameters, MlsGroup, MlsGroupJoinConfig, MlsMessageBodyIn,
-    MlsMessageIn, MlsMessageOut, PURE_PLAINTEXT_WIRE_FORMAT_POLICY, ProcessedMessageContent,
-    ProtocolMessage, Sender, SenderRatchetConfiguration, StagedWelcome, tls_codec::Deserialize,
+    ContentType, GroupId, LeafNodeParameters, Member, MlsGroup, MlsGroupJoinConfig,
+    MlsMessageBodyIn, MlsMessageIn, MlsMessageOut, PURE_PLAINTEXT_WIRE_FORMAT_POLICY,
+    ProcessedMessageContent, ProtocolMessage, RatchetTreeIn, Sender, SenderRatchetConfiguration,
+    StagedWelcome,
+    tls_codec::{Deserialize, Serialize, VLBytes},
 };
 use prost::Message;
-use qpc_identity::Record;
+
 use qpc_wire::{ChannelId, pb};
 use zeroize::Zeroizing;
 
 use super::{
-    GroupCache, GroupState, Identity, Leaf, SUITE, Slot, capabilities,
+    GroupCache, GroupState, Identity, Leaf, Ruling, Slot, capabilities,
     key_package::Checked,
     provider::{CRYPTO, Provider},
-    rules, unbounded,
+    rules, suite, unbounded,
 };
 use crate::{Error, Result, StorageError, store::Txn};
 
@@ -32,11 +36,11 @@ pub(crate) struct Group<'a> {
 }
 
 /// What a member's commit does, besides giving its sender fresh keys.
-pub(crate) struct Change<'a> {
+pub(crate) struct Change {
     pub(crate) add: Vec<Checked>,
-    pub(crate) remove: Vec<Leaf>,
-    /// The current record of every account.
-    pub(crate) records: &'a [Record],
+    pub(crate) remove: BTreeSet<Leaf>,
+    pub(crate) state: GroupState,
+    pub(crate) evidence: pb::CommitEvidence,
 }
 
 /// A commit, and the group as it will be once the server has stored it.
@@ -58,12 +62,14 @@ pub(crate) enum Incoming {
 }
 
 pub(crate) enum Verdict {
-    /// With the records that it carried.
-    Applied(Vec<Record>),
-    /// Every member skips it.
-    Invalid(rules::Violation),
-    /// It is valid, but this device cannot follow it and must join again.
-    ShutOut,
+    Applied(Ruling),
+    /// Every member skips it. It may say which commit it builds on.
+    Invalid {
+        violation: rules::Violation,
+        base: Option<u64>,
+    },
+    /// It is valid, but it removes this device, or this device cannot follow it.
+    ShutOut(Ruling),
 }
 
 impl<'a> Group<'a> {
@@ -103,15 +109,15 @@ impl<'a> Group<'a> {
         txn: &'a Txn<'a>,
         me: &Identity,
         channel: ChannelId,
-        change: Change<'_>,
+        change: Change,
     ) -> Result<Commit<'a>> {
         let provider = Provider::empty(txn);
         let mut mls = MlsGroup::builder()
             .with_group_id(GroupId::from_slice(channel.as_slice()))
-            .ciphersuite(SUITE)
+            .ciphersuite(suite())
             .lifetime(unbounded())
             .with_capabilities(capabilities())
-            .with_group_context_extensions(GroupState::of(change.records).extensions())
+            .with_group_context_extensions(change.state.extensions())
             .build(&provider, me, me.credential())
             .map_err(Error::group)?;
         mls.set_configuration(&provider, &config())?;
@@ -124,13 +130,20 @@ impl<'a> Group<'a> {
         channel: ChannelId,
         welcome: &[u8],
     ) -> Result<Self> {
-        let Some(MlsMessageBodyIn::Welcome(welcome)) = parse(welcome).map(MlsMessageIn::extract)
+        let mut tree = welcome;
+        let Ok(MlsMessageBodyIn::Welcome(welcome)) =
+            MlsMessageIn::tls_deserialize(&mut tree).map(MlsMessageIn::extract)
         else {
             return Err(Error::group("the invitation holds no Welcome"));
         };
         let provider = Provider::empty(txn);
-        let staged = StagedWelcome::new_from_welcome(&provider, &config(), welcome, None)
-            .map_err(Error::group)?;
+        let staged = StagedWelcome::new_from_welcome(
+            &provider,
+            &config(),
+            welcome,
+            RatchetTreeIn::tls_deserialize_exact(tree).ok(),
+        )
+        .map_err(Error::group)?;
         Self { mls: staged.into_group(&provider).map_err(Error::group)?, provider }
             .of_channel(channel)
     }
@@ -142,7 +155,7 @@ impl<'a> Group<'a> {
         me: &Identity,
         channel: ChannelId,
         group_info: &[u8],
-        record: &Record,
+        evidence: &pb::CommitEvidence,
     ) -> Result<Commit<'a>> {
         let Some(MlsMessageBodyIn::GroupInfo(info)) = parse(group_info).map(MlsMessageIn::extract)
         else {
@@ -154,7 +167,7 @@ impl<'a> Group<'a> {
         let provider = Provider::empty(txn);
         let (mls, bundle) = MlsGroup::external_commit_builder()
             .with_config(config())
-            .with_aad(evidence(std::slice::from_ref(record)))
+            .with_aad(evidence.encode_to_vec())
             .build_group(&provider, info, me.credential())
             .map_err(Error::group)?
             .leaf_node_parameters(
@@ -175,7 +188,7 @@ impl<'a> Group<'a> {
     }
 
     /// Commits in a copy, and leaves this slot as it is.
-    pub(crate) fn commit(self, me: &Identity, change: Change<'_>) -> Result<Commit<'a>> {
+    pub(crate) fn commit(self, me: &Identity, change: Change) -> Result<Commit<'a>> {
         Self { provider: self.provider.copy()?, mls: self.mls }.apply_own(me, change)
     }
 
@@ -207,12 +220,13 @@ impl<'a> Group<'a> {
     /// Judges another's commit on public state first, since a failure on secrets can differ from
     /// member to member.
     pub(crate) fn apply(&mut self, entry: &[u8]) -> Verdict {
+        let invalid = |violation| Verdict::Invalid { violation, base: claimed_base(entry) };
         let Some(commit) = protocol_message(entry, ContentType::Commit) else {
-            return Verdict::Invalid("it is not a commit");
+            return invalid("it is not a commit");
         };
-        let records = match rules::judge(self.mls.public_group(), commit.clone()) {
-            Ok(records) => records,
-            Err(violation) => return Verdict::Invalid(violation),
+        let ruling = match rules::judge(self.mls.public_group(), commit.clone()) {
+            Ok(ruling) => ruling,
+            Err(violation) => return invalid(violation),
         };
         let merged = match self
             .mls
@@ -224,7 +238,7 @@ impl<'a> Group<'a> {
             }
             _ => false,
         };
-        if merged { Verdict::Applied(records) } else { Verdict::ShutOut }
+        if merged { Verdict::Applied(ruling) } else { Verdict::ShutOut(ruling) }
     }
 
     pub(crate) fn slot(&self) -> Slot {
@@ -237,15 +251,21 @@ impl<'a> Group<'a> {
 
     pub(crate) fn state(&self) -> Result<GroupState> {
         GroupState::parse(self.mls.public_group().group_context())
-            .ok_or_else(|| Error::group("its state is not that of a direct chat"))
+            .ok_or_else(|| Error::group("its state is malformed"))
     }
 
-    pub(crate) fn leaves(&self) -> Result<Vec<Leaf>> {
+    pub(crate) fn leaves(&self) -> Result<BTreeSet<Leaf>> {
         let leaves = self
             .mls
             .members()
             .map(|member| self.mls.public_group().leaf(member.index).and_then(Leaf::of_node));
         leaves.collect::<Option<_>>().ok_or_else(|| Error::group("it has a malformed leaf"))
+    }
+
+    /// The public keys of these leaves.
+    pub(crate) fn keys_of(&self, leaves: &BTreeSet<Leaf>) -> BTreeSet<Vec<u8>> {
+        let members = self.mls.members().filter(|member| is_among(member, leaves));
+        members.flat_map(|member| [member.encryption_key, member.signature_key]).collect()
     }
 
     /// What authorises an append in this epoch without naming a sender.
@@ -260,18 +280,15 @@ impl<'a> Group<'a> {
         serialize(&self.mls.export_group_info(&*CRYPTO, me, true).map_err(Error::group)?)
     }
 
-    fn apply_own(mut self, me: &Identity, change: Change<'_>) -> Result<Commit<'a>> {
+    fn apply_own(mut self, me: &Identity, change: Change) -> Result<Commit<'a>> {
         let (invited, packages): (Vec<_>, Vec<_>) =
             change.add.into_iter().map(|checked| (checked.leaf, checked.package)).unzip();
-        let leaving = |member: &openmls::prelude::Member| {
-            change.remove.iter().any(|leaf| leaf.key.0[..] == member.signature_key)
-        };
+        let leaving = |member: &Member| is_among(member, &change.remove);
         let removals: Vec<_> =
             self.mls.members().filter(leaving).map(|member| member.index).collect();
-        let state = GroupState::of(change.records);
-        let state_changed = self.state()? != state;
+        let state_changed = self.state()? != change.state;
 
-        self.mls.set_aad(evidence(change.records));
+        self.mls.set_aad(change.evidence.encode_to_vec());
         let mut builder = self
             .mls
             .commit_builder()
@@ -280,24 +297,30 @@ impl<'a> Group<'a> {
             .propose_removals(removals);
         if state_changed {
             builder = builder
-                .propose_group_context_extensions(state.extensions())
+                .propose_group_context_extensions(change.state.extensions())
                 .map_err(Error::group)?;
         }
         let bundle = builder
             .load_psks(&self.provider)
+            .map(|builder| builder.use_ratchet_tree_extension(false).create_group_info(false))
             .and_then(|builder| builder.build(&*CRYPTO, &*CRYPTO, me, |_| true))
             .map_err(Error::group)?
             .stage_commit(&self.provider)
             .map_err(Error::group)?;
         self.mls.merge_pending_commit(&self.provider).map_err(Error::group)?;
-        let welcome =
-            bundle.to_welcome_msg().as_ref().map(serialize).transpose()?.unwrap_or_default();
+        let mut welcome = Vec::new();
+        // The tree follows the Welcome. Inside, it would be hashed once for each device invited.
+        if let Some(message) = bundle.to_welcome_msg() {
+            message.tls_serialize(&mut welcome).map_err(Error::group)?;
+            self.mls.export_ratchet_tree().tls_serialize(&mut welcome).map_err(Error::group)?;
+        }
+        let welcome = welcome.into();
         Ok(Commit { group: self, message: serialize(bundle.commit())?, welcome, invited })
     }
 
     fn of_channel(self, channel: ChannelId) -> Result<Self> {
         let fits = self.mls.group_id().as_slice() == channel.as_slice()
-            && self.mls.ciphersuite() == SUITE
+            && self.mls.ciphersuite() == suite()
             && self.epoch() <= MAX_EPOCH;
         fits.then_some(self).ok_or_else(|| Error::group("its id, cipher suite or epoch is wrong"))
     }
@@ -314,9 +337,16 @@ fn config() -> MlsGroupJoinConfig {
         .build()
 }
 
-fn evidence(records: &[Record]) -> Vec<u8> {
-    pb::CommitEvidence { records: records.iter().map(|record| record.as_bytes().clone()).collect() }
-        .encode_to_vec()
+/// openmls shows a commit's authenticated data only once it has verified the commit.
+fn claimed_base(mut entry: &[u8]) -> Option<u64> {
+    let (_version, _format) = <(u16, u16)>::tls_deserialize(&mut entry).ok()?;
+    let (_id, _epoch, _sender) = <(VLBytes, u64, Sender)>::tls_deserialize(&mut entry).ok()?;
+    pb::CommitEvidence::decode(VLBytes::tls_deserialize(&mut entry).ok()?.as_slice()).ok()?.base
+}
+
+fn is_among(member: &Member, leaves: &BTreeSet<Leaf>) -> bool {
+    Leaf::parse(&member.credential, &member.signature_key)
+        .is_some_and(|leaf| leaves.contains(&leaf))
 }
 
 fn parse(bytes: &[u8]) -> Option<MlsMessageIn> {

@@ -1,0 +1,91 @@
+//! Looks accounts up in the directory.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use qpc_identity::{Address, Record};
+use qpc_wire::{ErrorCode, limits::ACCOUNTS_PER_LOOKUP};
+
+use super::Client;
+use crate::{
+    Error, Result, Timestamp,
+    device::{Device, LOOKUP_LIFETIME, Wanted},
+};
+
+/// How often a lookup is made again because another one moved the checkpoint under it.
+const LOOKUP_TRIES: usize = 20;
+
+/// A group has at most this many signers to look up in turn, with some tries to spare.
+const JOIN_TRIES: usize = 50;
+
+/// The server proves the next while this device checks the last.
+const LOOKUPS_AT_ONCE: usize = 3;
+
+impl Client {
+    /// The account's current record.
+    pub(super) async fn prove(&self, address: Address) -> Result<Record> {
+        self.prove_each(vec![address.into()]).await?.remove(0)
+    }
+
+    /// The outcome for each account, in order. One that fails does not stop the others.
+    pub(super) async fn prove_each(&self, wanted: Vec<Wanted>) -> Result<Vec<Result<Record>>> {
+        let batches: Vec<_> =
+            wanted.chunks(ACCOUNTS_PER_LOOKUP).map(|batch| self.prove_batch(batch)).collect();
+        stream::iter(batches).buffered(LOOKUPS_AT_ONCE).try_concat().await
+    }
+
+    /// Runs `join`, and again after proving any account that it finds unproved.
+    pub(super) async fn with_proofs(
+        &self,
+        join: impl Fn(&Device<'_>) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<()> {
+        let (join, mut proved_at) = (Arc::new(join), BTreeMap::new());
+        let mut tries = 0;
+        loop {
+            let attempt = join.clone();
+            let outcome = self.with_synced(move |device| attempt(device)).await;
+            // A proof ages while the device sleeps, and that must not pass for a key that is missing.
+            let now = self.0.now();
+            proved_at
+                .retain(|_, at: &mut Timestamp| (*at..at.plus(LOOKUP_LIFETIME)).contains(&now));
+            match outcome {
+                Err(Error::Unproved(addresses))
+                    if addresses.iter().any(|one| !proved_at.contains_key(one)) =>
+                {
+                    tries += 1;
+                    if tries > JOIN_TRIES {
+                        return Err(Error::Unreachable(
+                            "the directory is too slow to check a group; try again".into(),
+                        ));
+                    }
+                    proved_at.extend(addresses.iter().map(|address| (address.clone(), now)));
+                    let outcomes =
+                        self.prove_each(addresses.into_iter().map(Wanted::from).collect()).await?;
+                    let mut errors = outcomes.into_iter().filter_map(Result::err);
+                    if let Some(error) =
+                        errors.find(|error| error.code() != Some(ErrorCode::NoSuchAccount))
+                    {
+                        return Err(error);
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn prove_batch(&self, wanted: &[Wanted]) -> Result<Vec<Result<Record>>> {
+        for _ in 0..LOOKUP_TRIES {
+            let wanted = wanted.to_vec();
+            let lookup = Arc::new(self.with(|device| device.start_lookup(wanted)).await?);
+            let found = self.look_up(lookup.clone()).await?;
+            if let Some(records) =
+                self.with(move |device| device.finish_lookup(&lookup, found)).await?
+            {
+                return Ok(records);
+            }
+        }
+        Err(Error::Unreachable(
+            "the directory keeps changing under other users of this home; try again".into(),
+        ))
+    }
+}

@@ -1,0 +1,243 @@
+//! Works out the commit that would bring a group in line with its accounts' records, and with
+//! what the user asks of it.
+
+use std::collections::BTreeSet;
+
+use qpc_identity::{Address, Record};
+use qpc_wire::{ErrorCode, WireError, pb};
+
+use super::{Device, Intent, Wanted, channel::Channel, intent::Terms};
+use crate::{
+    Conversation, Error, Result, Timestamp,
+    mls::{Group, GroupState, Leaf, Settings},
+};
+
+/// In a group of more accounts, proving them all for each message would take seconds.
+const ALWAYS_PROVED: usize = 50;
+
+pub(super) struct Draft {
+    /// The state before the commit, and after it.
+    pub(super) before: GroupState,
+    pub(super) state: GroupState,
+    /// Of every member, unless this account is leaving.
+    pub(super) records: Vec<Record>,
+    /// When the oldest of them was looked up.
+    pub(super) looked_up_at: Timestamp,
+    pub(super) staying: BTreeSet<Leaf>,
+    pub(super) remove: BTreeSet<Leaf>,
+    pub(super) missing: BTreeSet<Leaf>,
+    /// Whether it carries out an intent.
+    pub(super) is_asked: bool,
+    pub(super) new_settings: Option<Settings>,
+}
+
+impl Draft {
+    pub(super) fn changes_nothing(&self) -> bool {
+        !self.is_asked && self.remove.is_empty() && self.missing.is_empty()
+    }
+
+    /// The records that members need in order to judge a commit that adds `added`.
+    pub(super) fn evidence<'a>(
+        &'a self,
+        added: impl Iterator<Item = &'a Leaf>,
+    ) -> Vec<bytes::Bytes> {
+        let touched: BTreeSet<_> = added.chain(&self.remove).map(|leaf| &leaf.address).collect();
+        let needed = self.records.iter().filter(|record| {
+            touched.contains(record.address())
+                || self
+                    .before
+                    .member(record.address())
+                    .is_none_or(|member| member.record_version != record.version())
+        });
+        needed.map(|record| record.as_bytes().clone()).collect()
+    }
+
+    /// A sync must go on even where an invalid commit has left the server with other accounts.
+    pub(super) fn account_change(&self, is_in_group: bool) -> pb::AccountChange {
+        match &self.state {
+            state if state.charters != self.before.charters || state.charters.is_empty() => {
+                pb::AccountChange::Unspecified
+            }
+            _ if is_in_group => pb::AccountChange::Restore,
+            _ => pb::AccountChange::Keep,
+        }
+    }
+}
+
+impl Device<'_> {
+    /// The inner error lists the accounts to look up first. With no `group`, the draft is of a
+    /// new one.
+    pub(super) fn draft(
+        &self,
+        channel: &Channel,
+        group: Option<&Group<'_>>,
+        intent: Option<&Intent>,
+        started: Timestamp,
+    ) -> Result<Result<Draft, Vec<Wanted>>> {
+        let me = &self.me.address;
+        let before = match group {
+            Some(group) => group.state()?,
+            None => self.known_state(channel.id)?.unwrap_or_default(),
+        };
+        let (terms, is_asked) = self.terms(channel, &before, intent)?;
+        let leaves = group.map_or_else(|| Ok([self.me.leaf()].into()), Group::leaves)?;
+        let mut draft = Draft {
+            state: before.clone(),
+            before,
+            records: Vec::new(),
+            looked_up_at: self.now,
+            staying: leaves,
+            remove: BTreeSet::new(),
+            missing: BTreeSet::new(),
+            is_asked,
+            new_settings: terms.settings.clone(),
+        };
+        // Whoever leaves encrypts nothing more there, and so needs no proofs.
+        if terms.members.contains(me) {
+            let wanted = self.look_up_members(&mut draft, channel, &terms, started)?;
+            if !wanted.is_empty() {
+                return Ok(Err(wanted));
+            }
+            self.compare_leaves(&mut draft, channel)?;
+        }
+        self.settle_state(&mut draft, channel, &terms, group.is_some())?;
+        Ok(Ok(draft))
+    }
+
+    /// The terms after the commit, and whether an intent changes them.
+    fn terms(
+        &self,
+        channel: &Channel,
+        before: &GroupState,
+        intent: Option<&Intent>,
+    ) -> Result<(Terms, bool)> {
+        if let Conversation::Direct(peer) = &channel.conversation {
+            let members = [self.me.address.clone(), peer.clone()].into();
+            return Ok((Terms { members, ..Terms::default() }, false));
+        }
+        let terms = Terms::of(before);
+        let Some(intent) = intent else { return Ok((terms, false)) };
+        let name = self.settings(channel.id)?.map(|settings| settings.name);
+        let asked = intent.apply(&terms, name.as_deref(), &self.me.address)?;
+        Ok(asked.map_or((terms, false), |asked| (asked, true)))
+    }
+
+    fn look_up_members(
+        &self,
+        draft: &mut Draft,
+        channel: &Channel,
+        terms: &Terms,
+        started: Timestamp,
+    ) -> Result<Vec<Wanted>> {
+        if terms.members.len()
+            > if draft.is_asked { self.device_limit()? } else { self.largest_group()? }
+        {
+            return Err(self.too_many_devices()?);
+        }
+        let mut stale = Vec::new();
+        for address in &terms.members {
+            // A group that is being replaced may have held any version at all.
+            let member = draft.before.member(address).filter(|_| channel.slot.is_some());
+            // An older record would make a device that has just joined look revoked.
+            let shown = channel.record_versions.get(address).copied();
+            let wanted = Wanted {
+                address: address.clone(),
+                least: member
+                    .map_or(0, |member| member.record_version)
+                    .max(shown.unwrap_or_default()),
+                may_confirm: terms.members.len() > ALWAYS_PROVED
+                    && member.is_some()
+                    && *address != self.me.address,
+            };
+            match self.fresh_record(&wanted, started)? {
+                Some((record, at)) => {
+                    draft.records.push(record);
+                    draft.looked_up_at = draft.looked_up_at.min(at);
+                }
+                None => stale.push(wanted),
+            }
+        }
+        Ok(stale)
+    }
+
+    fn compare_leaves(&self, draft: &mut Draft, channel: &Channel) -> Result<()> {
+        let leaves_of = |record: &Record| {
+            let leaf = |&key| Leaf { address: record.address().clone(), key };
+            record.devices().iter().map(leaf).collect::<Vec<_>>()
+        };
+        let mut listed: BTreeSet<_> = draft.records.iter().flat_map(leaves_of).collect();
+        let me = self.me.leaf();
+        if !listed.contains(&me) {
+            return Err(WireError::new(
+                ErrorCode::UnknownDevice,
+                "the account no longer lists this device; log in on a new home",
+            )
+            .into());
+        }
+        // The devices of someone who left have thrown their keys away, and come back by invitation.
+        let goes = |leaf: &Leaf| {
+            *leaf != me && !(listed.contains(leaf) && draft.before.is_member(&leaf.address))
+        };
+        #[cfg(test)]
+        let goes = |leaf: &Leaf| goes(leaf) && !crate::simulation::Bug::KeepsRemovedLeaves.is_on();
+        draft.remove = draft.staying.extract_if(.., goes).collect();
+
+        let is_new = |address: &Address| draft.is_asked && !draft.before.is_member(address);
+        listed.retain(|leaf| !draft.staying.contains(leaf));
+        let (new, late): (Vec<_>, Vec<_>) =
+            listed.into_iter().partition(|leaf| is_new(&leaf.address));
+        let room = self.device_limit()?.saturating_sub(draft.staying.len());
+        let Some(room) = room.checked_sub(new.len()) else { return Err(self.too_many_devices()?) };
+        // A member's new device waits outside a full group, and holds nobody's messages up.
+        let late = late.into_iter().filter(|leaf| !self.is_passed_over(channel, leaf)).take(room);
+        draft.missing = new.into_iter().chain(late).collect();
+        Ok(())
+    }
+
+    fn settle_state(
+        &self,
+        draft: &mut Draft,
+        channel: &Channel,
+        terms: &Terms,
+        is_in_group: bool,
+    ) -> Result<()> {
+        let (me, before, state) = (&self.me.address, &draft.before, &mut draft.state);
+        let forged = draft.records.iter().filter(|record| {
+            before.member(record.address()).is_some_and(|member| member.key != record.account_key())
+        });
+        let forged: Vec<_> = forged.map(|record| record.address().clone()).collect();
+        if !forged.is_empty() {
+            return Err(Error::Unproved(forged));
+        }
+        state.note_records(&draft.records);
+        if let Some(after_commit) = channel.replace_after.filter(|_| !is_in_group) {
+            state.era = after_commit.max(channel.era + 1);
+        }
+        if !draft.is_asked {
+            return Ok(());
+        }
+        match (before.charter(), &terms.settings) {
+            (Some(_), _) if !before.is_admin(me) => state.sign_farewell(self.me, channel.id),
+            (old, settings) => {
+                let hash =
+                    settings.as_ref().map(Settings::hash).or(old.map(|old| old.settings_hash));
+                let admin = |address: &Address| {
+                    Ok((
+                        address.clone(),
+                        self.contact(address)?
+                            .and_then(|(record, _)| record.revoked().last().copied()),
+                    ))
+                };
+                let admins = terms.admins.iter().map(admin).collect::<Result<_>>()?;
+                state.accounts.retain(|address, _| terms.members.contains(address));
+                state.sign_charter(self.me, channel.id, admins, hash.unwrap_or_default());
+            }
+        }
+        Ok(())
+    }
+
+    fn too_many_devices(&self) -> Result<Error> {
+        let limit = self.device_limit()?;
+        Ok(Error::NotAllowed(format!("a group holds at most {limit} devices; add fewer people")))
+    }
+}

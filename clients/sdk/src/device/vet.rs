@@ -1,0 +1,206 @@
+//! Checks a group that comes from the server, by a Welcome or a GroupInfo, before this device
+//! enters it. From then on the rules for commits keep it sound.
+
+use qpc_identity::{Address, PublicKey, Record};
+
+use super::{Device, channel::Channel, membership::Known};
+use crate::{
+    Conversation, Error, Result, Timestamp,
+    mls::{Charter, Group, GroupState, Leaf, MAX_CHARTERS},
+};
+
+impl Device<'_> {
+    pub(super) fn conversation_of(
+        &self,
+        id: qpc_wire::ChannelId,
+        state: &GroupState,
+    ) -> Result<Conversation> {
+        if !state.is_member(&self.me.address) {
+            return Err(Error::group("this account is not in it"));
+        }
+        let peer = state.members().find(|address| **address != self.me.address);
+        Ok(match state.charter() {
+            Some(_) => Conversation::Group(id),
+            None => Conversation::Direct(peer.unwrap_or(&self.me.address).clone()),
+        })
+    }
+
+    /// `position` is that of the commit that brings this device in, or of the one before. After
+    /// [`Error::Unproved`], prove those accounts and try once more.
+    pub(super) fn vet(
+        &self,
+        channel: &mut Channel,
+        group: &Group<'_>,
+        position: u64,
+        is_invitation: bool,
+    ) -> Result<()> {
+        let (state, leaves) = (group.state()?, group.leaves()?);
+        let is_direct = state.charter().is_none();
+        if self.conversation_of(channel.id, &state)? != channel.conversation
+            || is_direct && leaves.iter().any(|leaf| !state.is_member(&leaf.address))
+        {
+            return Err(Error::group("it holds someone who is not part of the conversation"));
+        }
+        // Each takes a commit to rise, and one that had no room left to rise would end the group.
+        let version = state.charter().map_or(0, |charter| charter.version);
+        let largest = self.largest_group()?;
+        if state.era.max(version) > position
+            || state.accounts.len() > largest
+            || leaves.len() > 2 * largest
+        {
+            return Err(Error::group("it is older or larger than a group in this channel can be"));
+        } else if (state.era, group.epoch()) <= (channel.era, channel.epoch) {
+            return Err(older());
+        } else if !is_direct {
+            // A group's leaves are proved before their messages count, or any is sent to them.
+            let known = self.known(channel.id)?.unwrap_or_default();
+            self.vet_charters(channel, &known, &state, is_invitation)?;
+            return self.vet_accounts(channel, &known, &state);
+        }
+        let mut unproved = Vec::new();
+        for address in state.members() {
+            // A revoked device's leaf stays until the next message, and what it sent is flagged.
+            let accounts_for_its_leaves = |record: &Record| {
+                leaves
+                    .iter()
+                    .filter(|leaf| leaf.address == *address)
+                    .all(|leaf| has_listed(record, leaf))
+            };
+            match self.recent_record(address)? {
+                Some(record) if state.accepts(&record) && accounts_for_its_leaves(&record) => {
+                    channel.note_records(&[record])
+                }
+                _ => unproved.push(address.clone()),
+            }
+        }
+        if unproved.is_empty() { Ok(()) } else { Err(Error::Unproved(unproved)) }
+    }
+
+    /// The charter in force must be the last that this account knew, or follow from that by the
+    /// signatures of admins. A first one is taken on its signer's word, as any invitation is.
+    fn vet_charters(
+        &self,
+        channel: &mut Channel,
+        known: &Known,
+        state: &GroupState,
+        is_invitation: bool,
+    ) -> Result<()> {
+        let Some(last) = state.charter() else { return Ok(()) };
+        let own = known.state.charter().filter(|_| channel.awaited.is_none());
+        let listed = channel.awaited.clone().or(self.listed_charter(channel.id)?);
+        let listed = listed.filter(|listed| own.is_none_or(|own| own.version < listed.version));
+        // A revoked device could have written the list, so it only ever adds to the checks.
+        own.map_or(Ok(()), |own| self.vet_descent(channel, known, state, own))?;
+        match listed {
+            Some(listed) if !is_invitation || listed.version <= last.version => {
+                return self.vet_descent(channel, known, state, &listed);
+            }
+            _ if own.is_some() => return Ok(()),
+            // The account's other devices may have read further, and then the log will lead there.
+            listed => channel.awaited = listed,
+        }
+        self.vet_signature(channel, known, last, None)
+    }
+
+    fn vet_descent(
+        &self,
+        channel: &Channel,
+        known: &Known,
+        state: &GroupState,
+        anchor: &Charter,
+    ) -> Result<()> {
+        let mut trusted = anchor;
+        for charter in state.charters.iter().filter(|charter| charter.version > anchor.version) {
+            if let Some(&last_revoked) = trusted.admins.get(&charter.signer.address) {
+                self.vet_signature(channel, known, charter, last_revoked)?;
+                trusted = charter;
+            }
+        }
+        match &state.charters[..] {
+            [.., last] if last == trusted => Ok(()),
+            [.., last] if last.version <= anchor.version => Err(older()),
+            // It may well be the true group, so this is no reason to replace it.
+            all @ [first, ..] if all.len() == MAX_CHARTERS && first.version > anchor.version => Err(Error::NotAllowed(
+                "its admins have changed too often since this device last saw it; use a new home".into(),
+            )),
+            _ => Err(Error::group("no admin that this device knows has signed for its members")),
+        }
+    }
+
+    /// A device that has been revoked since it signed is no fault. One that was revoked before is.
+    fn vet_signature(
+        &self,
+        channel: &Channel,
+        known: &Known,
+        charter: &Charter,
+        last_revoked: Option<PublicKey>,
+    ) -> Result<()> {
+        let signer = &charter.signer;
+        let record = self
+            .record_listing(signer)?
+            .ok_or_else(|| Error::Unproved(vec![signer.address.clone()]))?;
+        let mut from_it_on =
+            record.revoked().iter().skip_while(|&&key| key != signer.key).peekable();
+        let was_ousted = from_it_on.peek().is_some()
+            && (known.gone.contains(signer) || from_it_on.any(|&key| Some(key) == last_revoked));
+        if was_ousted || !charter.is_signed(channel.id) {
+            return Err(Error::group("the signature on its members is not an admin's"));
+        }
+        Ok(())
+    }
+
+    /// Checks what no charter covers, and so any member who replaces the group could have set.
+    fn vet_accounts(&self, channel: &Channel, known: &Known, state: &GroupState) -> Result<()> {
+        let is_back = |(address, since): &(Address, u64)| {
+            state.member(address).is_some_and(|member| member.since <= *since)
+        };
+        if known.former.iter().any(is_back) {
+            return Err(older());
+        }
+        let mut unproved = Vec::new();
+        for (address, account) in &state.accounts {
+            let before = known.state.accounts.get(address);
+            if let Some(left) = account
+                .left
+                .as_ref()
+                .filter(|_| before.is_none_or(|before| before.left != account.left))
+            {
+                if self
+                    .record_listing(&Leaf { address: address.clone(), key: left.device })?
+                    .is_none()
+                {
+                    unproved.push(address.clone());
+                }
+                if !account.has_signed_off(channel.id, address) {
+                    return Err(Error::group("it shows as gone a member who has not left"));
+                }
+            } else if known.state.charter().is_some()
+                && before.is_none_or(|before| before.record_version < account.record_version)
+                && self
+                    .contact(address)?
+                    .is_none_or(|(record, _)| record.version() < account.record_version)
+            {
+                unproved.push(address.clone());
+            }
+        }
+        if unproved.is_empty() { Ok(()) } else { Err(Error::Unproved(unproved)) }
+    }
+
+    fn record_listing(&self, leaf: &Leaf) -> Result<Option<Record>> {
+        Ok(self.recent_record(&leaf.address)?.filter(|record| has_listed(record, leaf)))
+    }
+
+    fn recent_record(&self, address: &Address) -> Result<Option<Record>> {
+        Ok(self
+            .fresh_record(&address.clone().into(), Timestamp::default())?
+            .map(|(record, _)| record))
+    }
+}
+
+fn has_listed(record: &Record, leaf: &Leaf) -> bool {
+    record.devices().contains(&leaf.key) || record.revoked().contains(&leaf.key)
+}
+
+fn older() -> Error {
+    Error::group("the server offers an older state than this device has seen")
+}

@@ -1,0 +1,50 @@
+//! Each account's sealed conversation list. A write names the version that it replaces, so no
+//! device overwrites what it has not merged.
+
+use qpc_runtime::{Fault, database::PgPool};
+use qpc_wire::{DeviceId, ErrorCode, pb};
+
+use crate::device;
+
+pub(crate) async fn get(
+    pool: &PgPool,
+    caller: DeviceId,
+    known_version: u64,
+) -> Result<pb::GetListResponse, Fault> {
+    let row = sqlx::query!(
+        r#"SELECT version AS "version?", CASE WHEN version <> $2 THEN sealed END AS sealed
+           FROM auth.devices LEFT JOIN auth.lists USING (account) WHERE id = $1"#,
+        caller.as_slice(),
+        known_version.cast_signed(),
+    );
+    let row = row.fetch_optional(pool).await?.ok_or_else(device::unknown)?;
+    Ok(pb::GetListResponse {
+        version: row.version.unwrap_or_default().unsigned_abs(),
+        sealed: row.sealed.unwrap_or_default().into(),
+    })
+}
+
+pub(crate) async fn put(
+    pool: &PgPool,
+    caller: DeviceId,
+    request: &pb::PutListRequest,
+) -> Result<pb::PutListResponse, Fault> {
+    let stored = sqlx::query_scalar!(
+        r#"WITH caller AS (
+               SELECT account FROM auth.devices WHERE id = $1
+           ), stored AS (
+               INSERT INTO auth.lists AS lists (account, version, sealed) SELECT account, 1, $3 FROM caller
+               ON CONFLICT (account) DO UPDATE SET version = lists.version + 1, sealed = excluded.sealed
+               WHERE lists.version = $2
+               RETURNING version
+           )
+           SELECT (SELECT version FROM stored) AS "version?" FROM caller"#,
+        caller.as_slice(),
+        request.after_version.cast_signed(),
+        &request.sealed[..],
+    );
+    match stored.fetch_optional(pool).await?.ok_or_else(device::unknown)? {
+        Some(version) => Ok(pb::PutListResponse { version: version.unsigned_abs() }),
+        None => Err(Fault::refused(ErrorCode::Stale, "the list has changed; read it again")),
+    }
+}

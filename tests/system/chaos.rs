@@ -78,6 +78,9 @@ impl Chaos {
         let mut traffic = Traffic::new(dave);
         traffic.converse(&[(&alice, &["bob"]), (&alices_phone, &["bob"]), (&bob, &["alice"])]);
         traffic.converse(&[(&bob, &["carol"]), (&carol, &["bob"])]);
+        alice.ok(&["group", "create", "team", "bob", "carol"]).await;
+        let team = &["--group", "team"][..];
+        traffic.converse(&[(&alice, team), (&alices_phone, team), (&bob, team), (&carol, team)]);
         traffic.flow().await;
         Self { traffic, cluster, dice: StdRng::seed_from_u64(seed) }
     }

@@ -10,6 +10,7 @@ mod devices;
 mod directory;
 mod failover;
 mod gateway;
+mod groups;
 mod link;
 mod mistakes;
 mod network;

@@ -56,8 +56,11 @@ impl Program {
         Self::new(Self::built("qpc"))
     }
 
-    /// The file of one of the workspace's binaries.
+    /// The file of one of the workspace's binaries. `QPC_BINARIES` names another folder of them.
     pub fn built(name: &str) -> PathBuf {
+        if let Some(folder) = env::var_os("QPC_BINARIES") {
+            return Path::new(&folder).join(name).canonicalize().expect("QPC_BINARIES holds it");
+        }
         let test = env::current_exe().expect("the test binary's path");
         let beside = test.ancestors().skip(1).take(2).map(|folder| folder.join(name));
         let found = beside.into_iter().find(|path| path.is_file());

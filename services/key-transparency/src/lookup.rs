@@ -36,7 +36,7 @@ impl Reader {
         &self,
         request: pb::LookupRequest,
     ) -> Result<pb::LookupResponse, Fault> {
-        let missing = format!("no account named {}", request.address);
+        let missing = no_account(&request.address);
         let accounts = vec![pb::WantedAccount { address: request.address, unless_version: 0 }];
         let many = pb::LookupManyRequest { accounts, known_size: request.known_size };
         let mut found = self.lookup_many(&many).await?;
@@ -44,7 +44,7 @@ impl Reader {
             Some((head, account)) => {
                 Ok(pb::LookupResponse { lookup_proof: account.lookup_proof, ..head })
             }
-            None => Err(Fault::refused(ErrorCode::NoSuchAccount, missing)),
+            None => Err(missing),
         }
     }
 
@@ -72,7 +72,7 @@ async fn prove(
     let mut snapshot = pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
     let head = Head::read(&mut snapshot).await?;
     if head.epoch == 0 {
-        return Err(Fault::refused(ErrorCode::NoSuchAccount, "the directory has no account yet"));
+        return Err(no_account(addresses[0].as_str()));
     }
     let public_keys = pb::DirectoryKeys {
         checkpoint_key: head.checkpoint_key.clone(),
@@ -116,4 +116,8 @@ async fn versions(
         ..Default::default()
     };
     Ok(labels.map(found).collect())
+}
+
+fn no_account(address: &str) -> Fault {
+    Fault::refused(ErrorCode::NoSuchAccount, format!("no account named {address}"))
 }

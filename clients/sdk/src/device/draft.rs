@@ -55,7 +55,10 @@ impl Draft {
     /// A sync must go on even where an invalid commit has left the server with other accounts.
     pub(super) fn account_change(&self, is_in_group: bool) -> pb::AccountChange {
         match &self.state {
-            state if state.charters != self.before.charters || state.charters.is_empty() => {
+            state
+                if state.charters.is_empty()
+                    || self.is_asked && state.charters != self.before.charters =>
+            {
                 pb::AccountChange::Unspecified
             }
             _ if is_in_group => pb::AccountChange::Restore,
@@ -213,7 +216,16 @@ impl Device<'_> {
         if let Some(after_commit) = channel.replace_after.filter(|_| !is_in_group) {
             state.era = after_commit.max(channel.era + 1);
         }
-        if !draft.is_asked {
+        let admin = |address: &Address| {
+            let record = self.contact(address)?;
+            Ok((address.clone(), record.and_then(|(record, _)| record.revoked().last().copied())))
+        };
+        let admins = terms.admins.iter().map(admin).collect::<Result<_>>()?;
+        // A device that joins later learns only from the charter which devices may no longer sign.
+        let has_revoked = is_in_group
+            && before.is_admin(me)
+            && before.charter().is_some_and(|old| old.admins != admins);
+        if !draft.is_asked && !has_revoked {
             return Ok(());
         }
         match (before.charter(), &terms.settings) {
@@ -221,14 +233,6 @@ impl Device<'_> {
             (old, settings) => {
                 let hash =
                     settings.as_ref().map(Settings::hash).or(old.map(|old| old.settings_hash));
-                let admin = |address: &Address| {
-                    Ok((
-                        address.clone(),
-                        self.contact(address)?
-                            .and_then(|(record, _)| record.revoked().last().copied()),
-                    ))
-                };
-                let admins = terms.admins.iter().map(admin).collect::<Result<_>>()?;
                 state.accounts.retain(|address, _| terms.members.contains(address));
                 state.sign_charter(self.me, channel.id, admins, hash.unwrap_or_default());
             }

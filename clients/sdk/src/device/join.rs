@@ -90,7 +90,7 @@ impl Device<'_> {
     /// invitation from later on means that an earlier one has expired, with what followed it.
     pub(crate) fn note_readings(&self, readings: &[(ChannelId, u64)]) -> Result<()> {
         for (id, since) in readings {
-            if self.channel(*id)?.is_none() {
+            if self.channel(*id)?.is_none_or(|channel| channel.cursor == 0) {
                 READER_SINCE.all(self.txn).put(id, since)?;
             }
         }
@@ -166,6 +166,9 @@ impl Device<'_> {
     /// Building a commit has failed with `cause`, as it does once a member has put a useless key
     /// into the tree. The log has been read to its head.
     pub(crate) fn cannot_commit(&self, conversation: &Conversation, cause: Error) -> Result<()> {
+        if self.stop_replacing(conversation)? {
+            return Ok(());
+        }
         let channel = self.current_channel(conversation)?;
         let Some(mut channel) =
             channel.filter(|channel| channel.slot.is_some() && channel.pending.is_none())
@@ -175,6 +178,17 @@ impl Device<'_> {
         self.leave_group(&mut channel)?;
         self.save(&channel)?;
         self.cannot_join(channel.id, channel.last_commit, cause)
+    }
+
+    /// Says whether a replacement was under way. If that cannot be made, another member may mend
+    /// the group meanwhile, so the next step is to try joining again.
+    pub(super) fn stop_replacing(&self, conversation: &Conversation) -> Result<bool> {
+        let Some(mut channel) = self.current_channel(conversation)?.filter(Channel::is_outside)
+        else {
+            return Ok(false);
+        };
+        let was_replacing = channel.replace_after.take().is_some();
+        self.save(&channel).map(|()| was_replacing)
     }
 
     /// Whether this device knows a group's members as well as its account does.

@@ -82,7 +82,7 @@ enum Untold {
 pub(super) struct Known {
     pub(super) state: GroupState,
     admin_devices: BTreeSet<Leaf>,
-    /// Admins' devices that have left the tree, oldest first.
+    /// Admins' devices that this one has seen revoked, oldest first.
     pub(super) gone: Vec<Leaf>,
     /// Former members, each with the version of the charter that had added it. Oldest first.
     pub(super) former: Vec<(Address, u64)>,
@@ -328,9 +328,10 @@ impl Device<'_> {
                 (state.is_member(&address) && proved < version).then_some((address, version)),
             );
         }
-        known.note_departures(&state);
-        if let Some(leaves) = leaves {
-            known.note_devices(&state, leaves);
+        // Until then the group could be made up, and must not turn this device against the true one.
+        if channel.awaited.is_none() {
+            known.note_departures(&state);
+            leaves.inspect(|leaves| known.note_devices(&state, leaves));
         }
         self.list_charter(id, summary.is_member.then_some(charter))?;
         SUMMARIES.all(self.txn).put(&id, &summary)?;
@@ -428,7 +429,14 @@ impl Known {
     }
 
     fn note_devices(&mut self, state: &GroupState, leaves: &BTreeSet<Leaf>) {
-        self.gone.extend(self.admin_devices.difference(leaves).cloned());
+        // By the rules, only a revoked device leaves the tree while its account and the era stay.
+        let since = |state: &GroupState, leaf: &Leaf| {
+            state.member(&leaf.address).map(|member| member.since)
+        };
+        let was_revoked = |leaf: &&Leaf| {
+            state.era == self.state.era && since(state, leaf) == since(&self.state, leaf)
+        };
+        self.gone.extend(self.admin_devices.difference(leaves).filter(was_revoked).cloned());
         self.gone.retain(|leaf| !leaves.contains(leaf));
         self.gone.drain(..self.gone.len().saturating_sub(MAX_GONE));
         self.admin_devices =

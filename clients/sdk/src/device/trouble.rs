@@ -25,6 +25,7 @@ impl Device<'_> {
         let last = SETBACKS.all(self.txn).get(conversation)?;
         let pause = last.map_or(FIRST_PAUSE, |last| LONGEST_PAUSE.min(last.pause * 2));
         SETBACKS.all(self.txn).put(conversation, &Setback { at: self.now, pause })?;
+        self.stop_replacing(conversation)?;
         self.warn(conversation, problem)
     }
 

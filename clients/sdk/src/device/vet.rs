@@ -49,11 +49,14 @@ impl Device<'_> {
             || leaves.len() > 2 * largest
         {
             return Err(Error::group("it is older or larger than a group in this channel can be"));
-        } else if (state.era, group.epoch()) <= (channel.era, channel.epoch) {
+        } else if (state.era, group.epoch()) <= (channel.era, channel.epoch)
+            && (is_invitation || channel.awaited.is_none())
+        {
             return Err(older());
         } else if !is_direct {
             // A group's leaves are proved before their messages count, or any is sent to them.
-            let known = self.known(channel.id)?.unwrap_or_default();
+            let known =
+                self.known(channel.id)?.filter(|_| channel.awaited.is_none()).unwrap_or_default();
             self.vet_charters(channel, &known, &state, is_invitation)?;
             return self.vet_accounts(channel, &known, &state);
         }
@@ -86,7 +89,7 @@ impl Device<'_> {
         is_invitation: bool,
     ) -> Result<()> {
         let Some(last) = state.charter() else { return Ok(()) };
-        let own = known.state.charter().filter(|_| channel.awaited.is_none());
+        let own = known.state.charter();
         let listed = channel.awaited.clone().or(self.listed_charter(channel.id)?);
         let listed = listed.filter(|listed| own.is_none_or(|own| own.version < listed.version));
         // A revoked device could have written the list, so it only ever adds to the checks.
@@ -160,11 +163,11 @@ impl Device<'_> {
         let mut unproved = Vec::new();
         for (address, account) in &state.accounts {
             let before = known.state.accounts.get(address);
-            if let Some(left) = account
-                .left
-                .as_ref()
-                .filter(|_| before.is_none_or(|before| before.left != account.left))
-            {
+            if let Some(left) = account.left.as_ref().filter(|_| {
+                before.is_none_or(|before| {
+                    (&before.left, before.since) != (&account.left, account.since)
+                })
+            }) {
                 if self
                     .record_listing(&Leaf { address: address.clone(), key: left.device })?
                     .is_none()

@@ -75,7 +75,9 @@ pub(crate) fn check(body: &[u8], now: Timestamp) -> Option<Checked> {
     let expires_at =
         i64::from_be_bytes(package.extensions().unknown(EXPIRY_EXTENSION)?.0[..].try_into().ok()?);
     let (offered, needed) = (package.leaf_node().capabilities(), capabilities());
+    // openmls checks a leaf's own extensions only as it builds the commit. Ours have none.
     let capable = package.ciphersuite() == suite()
+        && package.leaf_node().extensions().iter().next().is_none()
         && offered.ciphersuites().contains(&suite().into())
         && needed.versions().iter().all(|version| offered.versions().contains(version))
         && needed.credentials().iter().all(|credential| offered.credentials().contains(credential))

@@ -280,15 +280,13 @@ fn closed_a_device_sends_nothing_in_a_group_that_stops_short_of_what_its_account
 }
 
 #[test]
-fn closed_a_device_that_was_revoked_before_the_last_charter_signs_no_later_one() {
+fn closed_an_admin_who_revokes_a_device_says_so_in_a_charter() {
     let mut story = Story::new();
     // It was never in the group, so Ben has not seen it go.
     story.world.log_in(ANN);
     story.world.crash(4);
     story.world.revoke_others(ANN);
     story.world.finish_tasks().unwrap();
-    let id = story.id;
-    story.world.run(ANN, async move |ann| ann.rename_group(id, "crew").await).unwrap();
     story.news(BEN);
     story.lure_ben_into(story.with_dee(&story.world.phones[4].me));
     story.assert_refused("not an admin's");
@@ -324,4 +322,24 @@ fn closed_an_admin_who_was_not_shown_a_departure_does_not_undo_it() {
     story.lure_ben_into(story.signed(with_cy, &story.world.phones[ANN].me));
     assert!(story.news(BEN).iter().any(|line| line.contains("older state")));
     assert_eq!(story.members(BEN), ["ann", "ben"]);
+}
+
+#[test]
+fn converged_a_device_of_a_former_admin_may_sign_again_once_the_account_is_back() {
+    let mut story = Story::new();
+    let id = story.id;
+    story.world.run(ANN, async move |ann| ann.promote(id, &["cy"]).await).unwrap();
+    story.world.run(ANN, async move |ann| ann.remove_members(id, &["cy"]).await).unwrap();
+    story.news(BEN);
+    story.world.run(ANN, async move |ann| ann.add_members(id, &["cy"]).await).unwrap();
+    story.world.run(ANN, async move |ann| ann.promote(id, &["cy"]).await).unwrap();
+    story.world.run(CY, async move |cy| cy.demote(id, &["ann"]).await).unwrap();
+    story.world.log_in(CY);
+    story.world.finish_tasks().unwrap();
+    story.world.revoke_others(4);
+    story.world.finish_tasks().unwrap();
+    story.world.server.lock().channel(id.as_slice()).unwrap().expire();
+    let news = story.news(BEN);
+    assert!(matches!(&news[..], [gap] if gap.contains("expired")), "{news:?}");
+    assert_eq!(story.members(BEN), ["ann", "ben", "cy"]);
 }

@@ -187,3 +187,20 @@ fn a_key_package_whose_key_nothing_can_be_sealed_to_is_not_used() {
         }
     });
 }
+
+#[test]
+fn a_key_package_whose_leaf_has_an_extension_is_not_used() {
+    with_group(false, |chat| {
+        let (me, sound) = (&chat.bob.me, package(chat.txn, &chat.bob.me).package);
+        let extension = Extension::Unknown(0x1234, openmls::prelude::UnknownExtension(vec![]));
+        let built = KeyPackage::builder()
+            .key_package_lifetime(unbounded())
+            .leaf_node_capabilities(capabilities())
+            .key_package_extensions(sound.extensions().clone())
+            .leaf_node_extensions(openmls::prelude::Extensions::single(extension).unwrap())
+            .build(suite(), &Provider::empty(chat.txn), me, me.credential())
+            .unwrap();
+        let body = built.key_package().tls_serialize_detached().unwrap();
+        assert!(key_package::check(&body, Timestamp::default()).is_none());
+    });
+}

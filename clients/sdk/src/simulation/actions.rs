@@ -9,7 +9,7 @@ use super::{
     below, percent,
     world::{Send, World},
 };
-use crate::{Conversation, Error, GroupId};
+use crate::{Conversation, Error, Event, GroupId};
 
 const ACTIONS: usize = 30;
 const MAX_PHONES: usize = 7;
@@ -92,6 +92,13 @@ impl World {
             if heads(self) == before && !self.live().iter().any(is_busy) {
                 return Ok(());
             }
+        }
+        for phone in self.live().into_iter().map(|index| &self.phones[index]) {
+            let due = phone.inspect(|device| device.due(false));
+            let events = std::iter::from_fn(|| phone.inspect(|device| device.take_unread()));
+            let warnings: Vec<_> =
+                events.filter(|event| matches!(event, Event::Warning { .. })).collect();
+            self.say(format!("{} has work in {due:?}, and {warnings:?}", phone.name()));
         }
         Err("converged: the devices never come to rest".into())
     }

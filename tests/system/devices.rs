@@ -100,3 +100,14 @@ async fn a_new_password_locks_no_device_out_and_the_old_one_adds_none() {
         home.clone().with("QPC_PASSWORD", &old).run(&["whoami"]).await.fails(3, "does not open");
     }
 }
+
+#[tokio::test]
+async fn a_login_past_the_limit_of_devices_says_how_to_make_room_and_then_works() {
+    let stack = Stack::builder().env("QPC_LIMITS_ACCOUNT_DEVICES", "2").start().await;
+    let alice = stack.register("alice").await;
+    let ((_, phone), tablet) = (log_in(&stack, "alice").await, stack.user("alice"));
+    tablet.run(&["login", "alice"]).await.fails(1, "qpc device revoke");
+    alice.ok(&["device", "revoke", &phone]).await;
+    tablet.ok(&["login", "alice"]).await;
+    assert_eq!(tablet.json(&["device", "list"]).await.len(), 2);
+}

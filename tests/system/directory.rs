@@ -48,6 +48,31 @@ async fn two_replicas_publish_one_log_in_which_every_record_proves() {
 }
 
 #[tokio::test]
+async fn only_the_version_that_a_caller_holds_comes_without_a_proof() {
+    let stack = Stack::builder().split().start().await;
+    let (mut directory, [one, two]) = (Directory::of(&stack), versions("alice"));
+    directory.publish(&one).await.and(directory.publish(&two).await).unwrap();
+    for (name, unless_version, answer) in [
+        ("alice", 0, (2, true)),
+        ("alice", 1, (2, true)),
+        ("alice", 2, (2, false)),
+        ("alice", 3, (2, true)),
+        ("bob", 2, (0, false)),
+    ] {
+        let accounts =
+            vec![pb::WantedAccount { address: format!("{name}@{DOMAIN}"), unless_version }];
+        let found =
+            directory.gateway.lookup_many(pb::LookupManyRequest { accounts, known_size: 0 });
+        let found = found.await.unwrap().into_inner().accounts.remove(0);
+        assert_eq!(
+            (found.version, !found.lookup_proof.is_empty()),
+            answer,
+            "{name} {unless_version}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn of_rival_records_for_one_name_exactly_one_is_published() {
     let stack = Stack::builder().split().start().await;
     let replica = stack.replica(KeyTransparency).start().await;

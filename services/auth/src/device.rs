@@ -98,7 +98,9 @@ fn check_addition(current: &Record, next: &Record, limit: u32) -> Result<(), Wir
     } else if after.len() != before.len() + 1 || !before.iter().all(|key| after.contains(key)) {
         Err(WireError::bad_request("the record must keep every device and add exactly one"))
     } else if after.len() > limit as usize {
-        let message = format!("the account is at its limit of {limit} devices");
+        let message = format!(
+            "the account is at its limit of {limit} devices; revoke one with `qpc device revoke`"
+        );
         Err(WireError::new(ErrorCode::LimitReached, message))
     } else {
         Ok(())

@@ -13,7 +13,8 @@ impl AuthService for Auth {
         &self,
         request: Request<pb::StartRegistrationRequest>,
     ) -> Answer<pb::StartRegistrationResponse> {
-        answer(sign_up::start(self, request.get_ref())).await
+        answer(async { sign_up::start(self, &caller(&request)?.source, request.get_ref()).await })
+            .await
     }
 
     async fn finish_registration(

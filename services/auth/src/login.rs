@@ -41,7 +41,7 @@ pub(crate) async fn start(
         opaque: challenge.state.to_vec(),
     });
     // The challenge lets its reader test one password, so it leaves only once it has been counted.
-    Attempt::new(auth, &address, source).admit(auth, &id, &state).await?;
+    Attempt::new(auth, &address, source).admit(auth, &id, Some(&state)).await?;
     Ok(pb::StartLoginResponse { login: Bytes::copy_from_slice(&id), opaque: challenge.ke2 })
 }
 

@@ -10,10 +10,12 @@ use crate::{
     Auth,
     account::{self, Account},
     record,
+    throttle::Attempt,
 };
 
 pub(crate) async fn start(
     auth: &Auth,
+    source: &str,
     request: &pb::StartRegistrationRequest,
 ) -> Result<pb::StartRegistrationResponse, Fault> {
     check_token(auth, &request.sign_up_token)?;
@@ -22,7 +24,11 @@ pub(crate) async fn start(
     if Account::find(&auth.pool, address.as_str()).await?.is_some() {
         return Err(name_taken());
     }
-    Ok(auth.opaque.start_registration(&address, &request.opaque)?)
+    let response = auth.opaque.start_registration(&address, &request.opaque)?;
+    Attempt::to_sign_up(auth, &address, source)
+        .admit(auth, &rand::random::<[u8; 32]>(), None)
+        .await?;
+    Ok(response)
 }
 
 pub(crate) async fn finish(

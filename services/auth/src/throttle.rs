@@ -19,6 +19,7 @@ const SOURCES_PER_NAME: i64 = 10;
 pub(crate) struct Attempt {
     name_tag: [u8; 32],
     name_source_tag: [u8; 32],
+    what: &'static str,
 }
 
 impl Attempt {
@@ -27,11 +28,28 @@ impl Attempt {
         Self {
             name_tag: auth.session.tag(&[name]),
             name_source_tag: auth.session.tag(&[name, source.as_bytes()]),
+            what: "failed logins for this name",
+        }
+    }
+
+    /// The first answer of a sign-up lets its reader test one password against whoever takes the
+    /// name later. These count apart from logins.
+    pub(crate) fn to_sign_up(auth: &Auth, address: &Address, source: &str) -> Self {
+        let name = address.as_str().as_bytes();
+        Self {
+            name_tag: auth.session.tag(&[b"sign-up", name]),
+            name_source_tag: auth.session.tag(&[b"sign-up", name, source.as_bytes()]),
+            what: "unfinished sign-ups for this name",
         }
     }
 
     /// Stores the login `id` with its sealed `state`, unless that would pass a limit.
-    pub(crate) async fn admit(&self, auth: &Auth, id: &[u8], state: &[u8]) -> Result<(), Fault> {
+    pub(crate) async fn admit(
+        &self,
+        auth: &Auth,
+        id: &[u8],
+        state: Option<&[u8]>,
+    ) -> Result<(), Fault> {
         let mut transaction = auth.pool.begin().await?;
         // An unknown name has no row to lock. This lock ends with the transaction.
         let lock = i64::from_be_bytes(std::array::from_fn(|index| self.name_tag[index]));
@@ -41,7 +59,7 @@ impl Attempt {
         if let Some(wait) = self.wait(&mut transaction, auth.config.auth.login_attempts).await? {
             transaction.rollback().await?;
             auth.metrics.logins_throttled.inc();
-            return Err(WireError::rate_limited("failed logins for this name", wait).into());
+            return Err(WireError::rate_limited(self.what, wait).into());
         }
         sqlx::query!(
             "INSERT INTO auth.logins (id, name_tag, name_source_tag, state) VALUES ($1, $2, $3, $4)",

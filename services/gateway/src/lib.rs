@@ -22,7 +22,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     certificate::Certificate,
-    limits::{Admission, Buffers, InFlight, LARGE_CALLS_PER_ACCOUNT, Rates, Refusals},
+    limits::{Admission, Buffers, CALLS_PER_ACCOUNT, InFlight, Rates, Refusals},
     metrics::GatewayMetrics,
     push::Subscriptions,
     services::Services,
@@ -72,7 +72,7 @@ struct Gateway {
     rates: Rates,
     buffers: Buffers,
     /// By address.
-    large_calls: InFlight<String>,
+    account_calls: InFlight<String>,
     refusals: Refusals,
     relistings: Semaphore,
     subscriptions: Subscriptions,
@@ -97,9 +97,9 @@ impl Gateway {
             admission: Admission::new(settings, &metrics.limits),
             rates: Rates::new(settings, &metrics.limits),
             buffers: Buffers::new(settings.buffer_size.0, &metrics.limits),
-            large_calls: InFlight::new(
-                "reads and commits at once by this account",
-                LARGE_CALLS_PER_ACCOUNT,
+            account_calls: InFlight::new(
+                "calls at once by this account",
+                CALLS_PER_ACCOUNT,
                 &metrics.limits.account_calls,
             ),
             refusals: Refusals::new(&metrics.limits),
@@ -114,7 +114,7 @@ impl Gateway {
             swept.rates.forget_quiet_sources();
             swept.admission.forget_quiet_sources();
             swept.refusals.forget_quiet_sources();
-            swept.large_calls.forget_idle();
+            swept.account_calls.forget_idle();
             async { Ok(()) }
         });
         gateway

@@ -3,7 +3,8 @@ use qpc_identity::Record;
 use qpc_tests::{Metrics, RawAccount, Service, Stack, Transport, eventually, eventually_some};
 use qpc_wire::{
     ErrorCode::{
-        BadCredentials, BadRequest, BadSignUpToken, NameTaken, Stale, TooLarge, Unavailable,
+        BadCredentials, BadRequest, BadSignUpToken, NameTaken, RateLimited, Stale, TooLarge,
+        Unavailable,
     },
     pb,
 };
@@ -37,6 +38,17 @@ async fn without_the_token_nothing_is_learnt_about_a_name() {
         }
     }
     assert_eq!(rows(&stack, "accounts").await, 1);
+}
+
+#[tokio::test]
+async fn starting_to_sign_up_tests_no_more_passwords_than_logging_in_does() {
+    let stack = Stack::builder().env("QPC_AUTH_LOGIN_ATTEMPTS", "2").start().await;
+    let (wire, alice) = (stack.connect(Transport::Quic).await, RawAccount::new("alice@localhost"));
+    alice.start_registration(&wire).await.unwrap();
+    let finish = alice.start_registration(&wire).await.unwrap();
+    refused(alice.start_registration(&wire).await, RateLimited, "sign-ups for this name");
+    wire.call(finish).await.unwrap();
+    alice.log_in(&wire).await.unwrap();
 }
 
 #[tokio::test]

@@ -46,7 +46,9 @@ async fn a_client_past_a_connection_limit_is_told_so_and_gets_in_once_there_is_r
         let stack = Stack::builder().config(&format!("[gateway]\n{limit} = 2")).start().await;
         let (first, second) =
             (stack.connect(Transport::Quic).await, stack.connect(Transport::Tcp).await);
-        ping(&first).await.and(ping(&second).await).unwrap();
+        let alice = RawAccount::new("alice@localhost");
+        first.call(alice.start_registration(&first).await.unwrap()).await.unwrap();
+        tokio::join!(alice.authenticate(&first), alice.authenticate(&second));
         for transport in Transport::ALL {
             let refused = stack.connect(transport).await;
             assert_limited(&stack, &ping(&refused).await.unwrap_err(), limit).await;
@@ -58,6 +60,24 @@ async fn a_client_past_a_connection_limit_is_told_so_and_gets_in_once_there_is_r
             .await;
         ping(&stack.connect(Transport::Quic).await).await.unwrap();
         ping(&first).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn connections_with_no_login_cannot_keep_a_gateway_full() {
+    let stack = Stack::builder().env("QPC_GATEWAY_MAX_CONNECTIONS", "2").start().await;
+    let squatters = [stack.connect(Transport::Quic).await, stack.connect(Transport::Tcp).await];
+    let mut newcomers = Vec::new();
+    for squatter in &squatters {
+        ping(squatter).await.unwrap();
+    }
+    for squatter in &squatters {
+        let gets_in = async || {
+            let wire = stack.connect(Transport::Quic).await;
+            ping(&wire).await.ok().map(|_| wire)
+        };
+        newcomers.push(eventually_some("a place", gets_in).await);
+        squatter.closed().await;
     }
 }
 

@@ -1,9 +1,9 @@
 //! Decides which new connections are served.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use governor::{DefaultDirectRateLimiter, RateLimiter};
@@ -12,6 +12,7 @@ use qpc_runtime::config::Gateway as Settings;
 use qpc_wire::WireError;
 use rand::Rng;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Source,
@@ -22,6 +23,9 @@ use crate::{lock, metrics::LimitMetrics};
 /// The bounds on each kind of handshake that no source pays for.
 const UNPAID_AT_ONCE: usize = 64;
 const UNPAID_PER_SECOND: u32 = 50;
+
+/// After this long without a login, a connection gives way to a new one when the gateway is full.
+const TIME_TO_LOG_IN: Duration = Duration::from_secs(15);
 
 pub(crate) struct Admission {
     open: Arc<Mutex<Open>>,
@@ -34,9 +38,7 @@ pub(crate) struct Admission {
 
 /// Held for as long as a connection is open.
 pub(crate) enum Ticket {
-    Admitted {
-        _place: Place,
-    },
+    Admitted(Place),
     /// The connection is kept only to answer its first call with this error.
     Refused {
         error: WireError,
@@ -47,12 +49,20 @@ pub(crate) enum Ticket {
 pub(crate) struct Place {
     open: Arc<Mutex<Open>>,
     source: Source,
+    arrival: Arrival,
+    ousted: CancellationToken,
 }
+
+/// The number tells apart those of one instant.
+type Arrival = (Instant, u64);
 
 #[derive(Default)]
 struct Open {
     total: u32,
     by_source: HashMap<Source, u32>,
+    arrivals: u64,
+    /// Those that have never had a login.
+    anonymous: BTreeMap<Arrival, CancellationToken>,
 }
 
 impl Admission {
@@ -77,8 +87,8 @@ impl Admission {
     /// Call only once the client has proved its address, or a forger could use up another's share.
     /// It fails when so many are being refused that this one gets no handshake to hear why.
     pub(crate) fn admit(&self, source: Source) -> Result<Ticket, WireError> {
-        match self.place(source) {
-            Ok(place) => Ok(Ticket::Admitted { _place: place }),
+        match self.place(source, Instant::now()) {
+            Ok(place) => Ok(Ticket::Admitted(place)),
             Err(error) => match self.refused.turn() {
                 Some(turn) => Ok(Ticket::Refused { error, _turn: turn }),
                 None => Err(error),
@@ -95,7 +105,7 @@ impl Admission {
         self.rate.forget_quiet_sources();
     }
 
-    fn place(&self, source: Source) -> Result<Place, WireError> {
+    fn place(&self, source: Source, now: Instant) -> Result<Place, WireError> {
         let full = |what, hits: &IntCounter| {
             hits.inc();
             // At random, so that those refused together do not return together.
@@ -106,13 +116,39 @@ impl Admission {
         if open.by_source.get(&source).is_some_and(|&count| count >= self.per_source.0) {
             return full("open connections from this address", &self.per_source.1);
         }
-        if open.total >= self.total.0 {
+        let is_full = open.total >= self.total.0;
+        let oldest = open.anonymous.first_key_value();
+        if is_full && oldest.is_none_or(|((since, _), _)| now < *since + TIME_TO_LOG_IN) {
             return full("open connections to this server", &self.total.1);
         }
         self.rate.check(source)?;
+        if is_full && let Some((_, ousted)) = open.anonymous.pop_first() {
+            self.total.1.inc();
+            ousted.cancel();
+        }
+        let (arrival, ousted) = ((now, open.arrivals), CancellationToken::new());
+        open.anonymous.insert(arrival, ousted.clone());
+        open.arrivals += 1;
         open.total += 1;
         *open.by_source.entry(source).or_default() += 1;
-        Ok(Place { open: self.open.clone(), source })
+        Ok(Place { open: self.open.clone(), source, arrival, ousted })
+    }
+}
+
+impl Ticket {
+    /// From now on the connection keeps its place.
+    pub(crate) fn logged_in(&self) {
+        if let Self::Admitted(place) = self {
+            lock(&place.open).anonymous.remove(&place.arrival);
+        }
+    }
+
+    /// Cancelled once a new connection has taken the place.
+    pub(crate) fn ousted(&self) -> CancellationToken {
+        match self {
+            Self::Admitted(place) => place.ousted.clone(),
+            Self::Refused { .. } => CancellationToken::new(),
+        }
     }
 }
 
@@ -120,6 +156,7 @@ impl Drop for Place {
     fn drop(&mut self) {
         let mut open = lock(&self.open);
         open.total -= 1;
+        open.anonymous.remove(&self.arrival);
         match open.by_source.get_mut(&self.source) {
             Some(count @ 2..) => *count -= 1,
             _ => drop(open.by_source.remove(&self.source)),
@@ -163,11 +200,29 @@ mod tests {
     #[test]
     fn a_full_source_leaves_room_for_others_and_a_closed_connection_frees_its_place() {
         let admission = admission();
-        let places = [1, 1, 1, 2, 3].map(|source| admission.place(Source::numbered(source)));
+        let now = Instant::now();
+        let places = [1, 1, 1, 2, 3].map(|source| admission.place(Source::numbered(source), now));
         assert_eq!(places.each_ref().map(Result::is_ok), [true, true, false, true, false]);
         drop(places);
         let open = lock(&admission.open);
-        assert_eq!((open.total, open.by_source.len()), (0, 0));
+        assert_eq!((open.total, open.by_source.len(), open.anonymous.len()), (0, 0, 0));
+    }
+
+    #[test]
+    fn a_full_gateway_ousts_the_oldest_connection_that_has_had_its_time_to_log_in() {
+        let (admission, start) = (admission(), Instant::now());
+        let admit = |source, after| {
+            admission.place(Source::numbered(source), start + after).map(Ticket::Admitted)
+        };
+        let first = [1, 2, 3].map(|source| admit(source, Duration::ZERO).unwrap());
+        let ousted = || first.each_ref().map(|ticket| ticket.ousted().is_cancelled());
+        first[0].logged_in();
+        assert!(admit(4, TIME_TO_LOG_IN / 2).is_err());
+        let _fourth = admit(4, TIME_TO_LOG_IN).unwrap();
+        assert_eq!(ousted(), [false, true, false]);
+        let _fifth = admit(5, TIME_TO_LOG_IN).unwrap();
+        assert!(admit(6, TIME_TO_LOG_IN).is_err());
+        assert_eq!(ousted(), [false, true, true]);
     }
 
     #[test]

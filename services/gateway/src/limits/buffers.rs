@@ -5,7 +5,7 @@
 
 use std::{
     collections::{HashMap, hash_map::Entry},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
     time::Duration,
 };
 
@@ -22,6 +22,7 @@ pub(crate) const UNCOUNTED_BYTES: usize = 2048;
 const OWN_BYTES: u64 = 512 * 1024;
 
 const SOURCE_FRACTION: u64 = 4;
+const ACCOUNT_FRACTION: u64 = 8;
 const CONNECTION_FRACTION: u64 = 16;
 
 /// What connections with no login may hold, of the whole and of their source's part.
@@ -43,6 +44,7 @@ struct Pool {
 struct PoolHeld {
     total: Held,
     by_source: HashMap<Source, Held>,
+    by_account: HashMap<String, u64>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -55,6 +57,7 @@ struct Held {
 pub(crate) struct Share {
     pool: Arc<Pool>,
     source: Source,
+    account: OnceLock<String>,
     held: Mutex<ShareHeld>,
 }
 
@@ -83,11 +86,21 @@ impl Buffers {
     }
 
     pub(crate) fn share(&self, source: Source) -> Arc<Share> {
-        Arc::new(Share { pool: self.0.clone(), source, held: Mutex::default() })
+        Arc::new(Share {
+            pool: self.0.clone(),
+            source,
+            account: OnceLock::new(),
+            held: Mutex::default(),
+        })
     }
 }
 
 impl Share {
+    /// Call before the first reservation with a login. A connection serves one account.
+    pub(crate) fn serve(&self, account: &str) {
+        self.account.get_or_init(|| account.into());
+    }
+
     /// It starts empty.
     pub(crate) fn reservation(self: &Arc<Self>, standing: Standing) -> Reservation {
         Reservation { share: self.clone(), standing, own: 0, pooled: 0 }
@@ -118,6 +131,10 @@ impl Reservation {
         drop(held);
         Ok(self)
     }
+
+    fn account(&self) -> Option<&String> {
+        self.share.account.get().filter(|_| self.standing == Standing::LoggedIn)
+    }
 }
 
 impl Drop for Reservation {
@@ -135,12 +152,18 @@ impl Pool {
     fn take(&self, body: &Reservation, more: u64) -> bool {
         let (mut held, source) = (lock(&self.held), body.share.source);
         let mut of_source = held.by_source.get(&source).copied().unwrap_or_default();
-        let granted = held.total.fits(body, more, self.size)
+        let of_account = body.account().and_then(|account| held.by_account.get(account));
+        let granted = of_account
+            .is_none_or(|&sum| sum == body.pooled || sum + more <= self.size / ACCOUNT_FRACTION)
+            && held.total.fits(body, more, self.size)
             && of_source.fits(body, more, self.size / SOURCE_FRACTION);
         if granted {
             *held.total.of(body.standing) += more;
             *of_source.of(body.standing) += more;
             held.by_source.insert(source, of_source);
+            if let Some(account) = body.account() {
+                *held.by_account.entry(account.clone()).or_default() += more;
+            }
             self.gauge.set(held.total.sum().cast_signed());
         }
         granted
@@ -153,6 +176,12 @@ impl Pool {
             *of_source.get_mut().of(body.standing) -= body.pooled;
             if of_source.get().sum() == 0 {
                 of_source.remove();
+            }
+        }
+        if let Some(account) = body.account() {
+            match held.by_account.get_mut(account) {
+                Some(sum) if *sum > body.pooled => *sum -= body.pooled,
+                _ => drop(held.by_account.remove(account)),
             }
         }
         self.gauge.set(held.total.sum().cast_signed());
@@ -233,6 +262,22 @@ mod tests {
         drop(held);
         let held = lock(&buffers.0.held);
         assert_eq!((held.total.sum(), held.by_source.len(), buffers.0.gauge.get()), (0, 0, 0));
+    }
+
+    #[test]
+    fn an_account_gets_an_eighth_from_however_many_sources() {
+        let buffers = Buffers::new(32 << 20, &LimitMetrics::default());
+        let held =
+            [(1, "alice"), (2, "alice"), (3, "alice"), (3, "bob")].map(|(source, account)| {
+                let share = buffers.share(Source::numbered(source));
+                share.serve(account);
+                Vec::from_iter(std::iter::from_fn(|| {
+                    share.reservation(Standing::LoggedIn).grow(MIB, MIB).ok()
+                }))
+            });
+        assert_eq!(held.each_ref().map(Vec::len), [2, 2, 0, 2]);
+        drop(held);
+        assert!(lock(&buffers.0.held).by_account.is_empty());
     }
 
     #[test]

@@ -21,9 +21,9 @@ pub(crate) use source::Source;
 /// Calls in flight on one connection. Further ones wait unread.
 pub(crate) const CALLS_IN_FLIGHT: u32 = 100;
 
-/// Large reads and commits that one account has at the services. A response can be charged to the
+/// Calls that one account has at the services. A response can be charged to the
 /// buffers only once it has arrived, and each call holds one of a service's database connections.
-pub(crate) const LARGE_CALLS_PER_ACCOUNT: usize = 4;
+pub(crate) const CALLS_PER_ACCOUNT: usize = 4;
 
 /// Whether a connection has a login. Anyone can open more connections that have none.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -47,6 +47,8 @@ impl Session {
                 "this connection serves another device; open a new one",
             ));
         }
+        self.ticket.logged_in();
+        self.buffers.serve(&device.address);
         // A slice of the request would keep the whole of its buffer.
         let token = Bytes::copy_from_slice(&token);
         let expiry = expire(Arc::downgrade(self), token.clone(), checked.expires_at);

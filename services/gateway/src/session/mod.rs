@@ -40,9 +40,9 @@ use crate::{
     push::PushQueue,
 };
 
-/// Large calls of one connection that have a place among its account's, or wait for one. The rest
+/// Calls of one connection that have a place among its account's, or wait for one. The rest
 /// wait here, so that a device that catches up does not crowd out the account's others.
-const LARGE_CALLS_IN_LINE: usize = 4;
+const CALLS_IN_LINE: usize = 4;
 
 /// How long a refused connection has to make the call that tells it so.
 const REFUSED_LIFETIME: Duration = Duration::from_secs(5);
@@ -58,7 +58,7 @@ pub(crate) struct Session {
     refusals: ConnectionRefusals,
     buffers: Arc<Share>,
     calls: Arc<Semaphore>,
-    large_calls: Semaphore,
+    in_line: Semaphore,
     login: Mutex<login::State>,
     /// Held while listing logs, so that an older list never replaces a newer one.
     listing: tokio::sync::Mutex<()>,
@@ -106,11 +106,11 @@ impl Session {
             refusals: ConnectionRefusals::new(source),
             buffers: gateway.buffers.share(source),
             calls: Arc::new(Semaphore::new(CALLS_IN_FLIGHT as usize)),
-            large_calls: Semaphore::new(LARGE_CALLS_IN_LINE),
+            in_line: Semaphore::new(CALLS_IN_LINE),
             login: Mutex::default(),
             listing: tokio::sync::Mutex::default(),
             closing: gateway.stop.child_token(),
-            _open: matches!(ticket, Ticket::Admitted { .. }).then(|| Counted::new(open)),
+            _open: matches!(ticket, Ticket::Admitted(_)).then(|| Counted::new(open)),
             ticket,
         })
     }
@@ -135,6 +135,15 @@ impl Session {
         }
         self.closing.cancelled().await;
         stopping()
+    }
+
+    /// Ends when a new connection has taken this one's place. It must then be dropped at once.
+    pub(crate) async fn ousted(&self) -> WireError {
+        self.ticket.ousted().cancelled().await;
+        WireError::new(
+            ErrorCode::Unavailable,
+            "this gateway is full, and this connection had no login",
+        )
     }
 
     /// Reads the body that `header` announces, unless the header is enough to refuse it.
@@ -195,9 +204,9 @@ impl Session {
     async fn run(self: &Arc<Self>, request: Request) -> Result<Reply, WireError> {
         let Request { id, method, body, room } = request;
         // Held until the response is charged to the buffers, and not while a slow device reads it.
-        let _places = if is_large(method) {
-            let in_line = self.large_calls.acquire().await;
-            Some((in_line, self.gateway.large_calls.enter(self.account()?).await?))
+        let _places = if method.access() == Access::Device {
+            let in_line = self.in_line.acquire().await;
+            Some((in_line, self.gateway.account_calls.enter(self.account()?).await?))
         } else {
             None
         };
@@ -237,21 +246,4 @@ impl Session {
 
 pub(crate) fn stopping() -> WireError {
     WireError::new(ErrorCode::Unavailable, "this gateway is stopping; connect again")
-}
-
-/// Whether a service may have to read or write any amount for it. All of these need a login.
-fn is_large(method: Method) -> bool {
-    matches!(
-        method,
-        Method::ClaimKeyPackages
-            | Method::Commit
-            | Method::Fetch
-            | Method::GetGroupInfo
-            | Method::GetList
-            | Method::GetWelcome
-            | Method::ListLogs
-            | Method::LookupMany
-            | Method::PutList
-            | Method::Subscribe
-    )
 }

@@ -118,6 +118,7 @@ async fn serve(gateway: Arc<Gateway>, incoming: Box<Incoming>, address: Address)
             tokio::select! {
                 () = accept_calls(&session, &connection) => return,
                 reason = send_pushes(&session, &connection) => reason,
+                reason = session.ousted() => reason,
                 reason = session.closing() => {
                     session.calls_ended().await;
                     reason

@@ -46,5 +46,8 @@ async fn serve(
         metrics.key_exchanges.with_label_values(&[group.name().as_str().unwrap_or("other")]).inc();
     }
     let session = Session::new(&gateway, source, ticket, &metrics.tcp.connections);
-    multiplex::serve(&session, stream, gateway.config.gateway.idle_timeout).await;
+    tokio::select! {
+        () = multiplex::serve(&session, stream, gateway.config.gateway.idle_timeout) => {}
+        _ = session.ousted() => {}
+    }
 }

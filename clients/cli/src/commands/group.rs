@@ -1,6 +1,6 @@
 //! `group …`: creates, changes and lists groups.
 
-use qpc_sdk::Client;
+use qpc_sdk::{Client, GroupId};
 
 use super::sync_if_online;
 use crate::{
@@ -10,38 +10,56 @@ use crate::{
 };
 
 pub(super) async fn run(client: &Client, out: Output, command: GroupCommand) -> Result {
-    use GroupCommand::{
-        Add, Create, Decline, Demote, Leave, List, Members, Promote, Remove, Rename,
-    };
-    let mut group = match &command {
-        Create { group, names } => {
-            return out.print(Item::group(&client.create_group(group, names).await?));
+    let changing = Changing { client, out };
+    match command {
+        GroupCommand::Create { group, names } => {
+            out.print(Item::group(&client.create_group(&group, &names).await?))
         }
-        List => return list(client, out).await,
-        Members { group } => return members(client, out, group).await,
-        Add(People { group, .. })
-        | Remove(People { group, .. })
-        | Promote(People { group, .. })
-        | Demote(People { group, .. })
-        | Rename { group, .. }
-        | Leave { group }
-        | Decline { group } => client.find_group(group).await?,
-    };
-    let id = group.id;
-    let (outcome, done) = match &command {
-        Add(people) => (client.add_members(id, &people.names).await, "added to"),
-        Remove(people) => (client.remove_members(id, &people.names).await, "removed from"),
-        Promote(people) => (client.promote(id, &people.names).await, "promoted in"),
-        Demote(people) => (client.demote(id, &people.names).await, "demoted in"),
-        Rename { new_name, .. } => {
+        GroupCommand::List => list(client, out).await,
+        GroupCommand::Members { group } => members(client, out, &group).await,
+        GroupCommand::Add(People { group, names }) => {
+            changing.run(&group, "added to", |id| client.add_members(id, &names)).await
+        }
+        GroupCommand::Remove(People { group, names }) => {
+            changing.run(&group, "removed from", |id| client.remove_members(id, &names)).await
+        }
+        GroupCommand::Promote(People { group, names }) => {
+            changing.run(&group, "promoted in", |id| client.promote(id, &names)).await
+        }
+        GroupCommand::Demote(People { group, names }) => {
+            changing.run(&group, "demoted in", |id| client.demote(id, &names)).await
+        }
+        GroupCommand::Leave { group } => {
+            changing.run(&group, "left", |id| client.leave_group(id)).await
+        }
+        GroupCommand::Decline { group } => {
+            changing.run(&group, "declined", |id| client.decline_group(id)).await
+        }
+        GroupCommand::Rename { group, new_name } => {
+            let mut group = client.find_group(&group).await?;
+            client.rename_group(group.id, &new_name).await?;
             group.name = Some(new_name.trim().to_owned());
-            (client.rename_group(id, new_name).await, "renamed to")
+            out.print(Item::group_changed("renamed to", &group))
         }
-        Decline { .. } => (client.decline_group(id).await, "declined"),
-        _ => (client.leave_group(id).await, "left"),
-    };
-    outcome?;
-    out.print(Item::group_changed(done, &group))
+    }
+}
+
+struct Changing<'a> {
+    client: &'a Client,
+    out: Output,
+}
+
+impl Changing<'_> {
+    async fn run<F: Future<Output = std::result::Result<(), qpc_sdk::Error>>>(
+        &self,
+        group: &str,
+        done: &str,
+        change: impl FnOnce(GroupId) -> F,
+    ) -> Result {
+        let group = self.client.find_group(group).await?;
+        change(group.id).await?;
+        self.out.print(Item::group_changed(done, &group))
+    }
 }
 
 pub(super) async fn list(client: &Client, out: Output) -> Result {

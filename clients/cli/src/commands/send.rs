@@ -1,24 +1,14 @@
 //! `send`: one message, or one for each line of standard input.
 
-use std::{
-    io::{self, BufRead, Read},
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use qpc_sdk::{Client, Conversation, Error, MessageId};
-use tokio::sync::mpsc;
 
 use crate::{
     failure::{Failure, Result},
+    input::{self, Batch},
     output::{self, Item, Output},
 };
-
-/// No server takes a longer message, so reading stops here.
-const MAX_TEXT_BYTES: u64 = 64 << 20;
-
-/// Lines that are ready are sent together, up to this many or this size.
-const BATCH_LINES: usize = 512;
-const BATCH_BYTES: usize = 1 << 20;
 
 /// After a failure, lines go straight to the outbox for this long.
 const OFFLINE_PAUSE: Duration = Duration::from_secs(3);
@@ -42,20 +32,14 @@ pub(super) async fn one(
     to: &Conversation,
     text: Option<String>,
 ) -> Result {
-    let text = text.map_or_else(
-        || {
-            read_text(&mut io::stdin().lock(), |input, bytes| input.read_to_end(bytes))
-                .map(Option::unwrap_or_default)
-        },
-        Ok,
-    )?;
+    let text = text.map_or_else(input::whole, Ok)?;
     let outcome = client.send_in(to, vec![text]).await;
     print_ids(out, &outcome)?;
     Ok(outcome.map(drop)?)
 }
 
 pub(super) async fn lines(client: &Client, out: Output, to: &Conversation) -> Result {
-    let mut batches = read_batches();
+    let mut batches = input::batches();
     let mut sender = LineSender { client, out, to, offline: None };
     while let Some(batch) = batches.recv().await {
         sender.send(batch?).await?;
@@ -73,9 +57,6 @@ pub(super) async fn lines(client: &Client, out: Output, to: &Conversation) -> Re
         None => Ok(()),
     }
 }
-
-/// Lines that are not empty, with their numbers.
-type Batch = Vec<(usize, String)>;
 
 struct LineSender<'a> {
     client: &'a Client,
@@ -138,67 +119,4 @@ fn print_ids(out: Output, outcome: &std::result::Result<Vec<MessageId>, Error>) 
 
 fn print_each(out: Output, ids: &[MessageId], item: fn(MessageId) -> Item) -> Result {
     output::write_out(ids.iter().map(|&id| out.render(item(id))).collect::<String>().as_bytes())
-}
-
-/// Reads ahead on a thread of its own. A line is never held back to wait for the next.
-fn read_batches() -> mpsc::Receiver<Result<Batch>> {
-    let (sender, batches) = mpsc::channel(1);
-    std::thread::spawn(move || {
-        let mut input = io::BufReader::with_capacity(BATCH_BYTES, io::stdin());
-        let mut batch = Batch::new();
-        for number in 1.. {
-            let line = read_text(&mut input, |input, bytes| input.read_until(b'\n', bytes));
-            if let Ok(Some(line)) = &line {
-                let line = line.strip_prefix('\u{feff}').filter(|_| number == 1).unwrap_or(line);
-                batch.extend((!line.is_empty()).then(|| (number, line.to_owned())));
-            }
-            let goes_on = matches!(line, Ok(Some(_)));
-            let more_is_ready =
-                goes_on && batch.len() < BATCH_LINES && input.buffer().contains(&b'\n');
-            if !more_is_ready
-                && !batch.is_empty()
-                && sender.blocking_send(Ok(std::mem::take(&mut batch))).is_err()
-            {
-                return;
-            }
-            if let Err(failure) = line {
-                let _ = sender.blocking_send(Err(
-                    failure.note(format!("line {number} and those after it were not sent"))
-                ));
-            }
-            if !goes_on {
-                return;
-            }
-        }
-    });
-    batches
-}
-
-/// What `read` takes from `input`, less one final line end. `None` at the end of the input.
-fn read_text(
-    input: &mut dyn BufRead,
-    read: impl FnOnce(&mut dyn BufRead, &mut Vec<u8>) -> io::Result<usize>,
-) -> Result<Option<String>> {
-    let mut bytes = Vec::new();
-    let limit = MAX_TEXT_BYTES + "\r\n".len() as u64;
-    match read(&mut input.take(limit + 1), &mut bytes)
-        .map_err(|error| Failure::Io("read standard input", error))? as u64
-    {
-        0 => return Ok(None),
-        size if size > limit => {
-            return Err(Failure::Io(
-                "send the input",
-                io::Error::other(
-                    "it is over 64 MiB, which is past every server's limit for a message",
-                ),
-            ));
-        }
-        _ => {}
-    }
-    if bytes.pop_if(|last| *last == b'\n').is_some() {
-        bytes.pop_if(|last| *last == b'\r');
-    }
-    String::from_utf8(bytes)
-        .map(Some)
-        .map_err(|_| Failure::usage("the input is not UTF-8 text; convert it first"))
 }

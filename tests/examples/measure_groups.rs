@@ -1,4 +1,4 @@
-//! Measures a group of 1,000 devices, a client that catches up on a long backlog, and a reconnection.
+//! Measures a group of 1,000 devices, a client that catches up on a long backlog, and connecting.
 //!
 //! Run it with `make measure`. The arguments `group` and `backlog` choose one part. It reads memory
 //! from `/proc`, so it needs Linux.
@@ -19,6 +19,7 @@ use openmls_traits::signatures::{Signer, SignerError};
 use qpc_sdk::{Client, Home, Password, Server};
 use qpc_tests::{Output, RawAccount, Stack, User};
 use qpc_wire::pb;
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
 const DEVICES: usize = 1000;
 const BACKLOGS: [usize; 2] = [10_000, 100_000];
@@ -33,6 +34,7 @@ async fn main() -> Result<()> {
     let (alice, bob) = (stack.register("alice").await, stack.register("bob").await);
     measure("a command that only opens its home", &alice, &["whoami"]).await?;
     reconnections(&stack).await?;
+    fallback(&stack).await?;
     if wanted("group") {
         large_group(&stack, &alice, &bob).await?;
     }
@@ -60,6 +62,21 @@ async fn reconnections(stack: &Stack) -> Result<()> {
     }
     times.sort();
     println!("reconnect: median {:.1?}, slowest {:.1?}, of {}", times[10], times[20], times.len());
+    Ok(())
+}
+
+/// Until the server has answered, through a port that passes TCP on and swallows UDP.
+async fn fallback(stack: &Stack) -> Result<()> {
+    let (tcp, gateway) = (TcpListener::bind("127.0.0.1:0").await?, stack.address());
+    let _silent = UdpSocket::bind(tcp.local_addr()?).await?;
+    let server = Server::new(&tcp.local_addr()?.to_string())?.with_trust(stack.trust());
+    let _relay = tokio::spawn(async move {
+        let (mut client, mut gateway) = (tcp.accept().await?.0, TcpStream::connect(gateway).await?);
+        tokio::io::copy_bidirectional(&mut client, &mut gateway).await
+    });
+    let started = Instant::now();
+    let transport = server.ping().await?.transport;
+    println!("with UDP dropped, answered over {transport:?} after {:.2?}", started.elapsed());
     Ok(())
 }
 

@@ -210,6 +210,36 @@ async fn the_roster_decides_who_reads_and_who_commits() {
 }
 
 #[tokio::test]
+async fn only_an_admin_replaces_the_deposits_and_only_a_leaver_adds_one() {
+    let stack = Stack::builder().split().start().await;
+    let (alice, bob, carol) = three_people(&stack).await;
+    let channel = alice.create(&[&bob, &carol]).await;
+    let everyone = [alice.member(true), bob.member(false), carol.member(false)];
+    let long = "x".repeat(1025);
+    let steps = [
+        (&alice, 3, "state", "state"),
+        (&bob, 3, "forged", "state"),
+        (&carol, 2, "farewell", "state farewell"),
+        (&alice, 2, "", "state farewell"),
+        (&bob, 1, &long, "state farewell"),
+        (&alice, 3, "", "state farewell"),
+        (&carol, 2, "again", "state again"),
+        (&alice, 2, &long, &long),
+    ];
+    for (after, (committer, staying, deposit, kept)) in (1..).zip(steps) {
+        let request = commit(channel, after, everyone[..staying].into(), &[]);
+        committer
+            .commit(pb::CommitRequest { deposit: deposit.to_owned().into(), ..request })
+            .await
+            .unwrap();
+        let ask = on_behalf_of(&alice.caller, pb::GetGroupInfoRequest { channel: channel.into() });
+        let info = outcome(alice.delivery.clone().get_group_info(ask).await).unwrap();
+        let deposits = [vec![info.deposited_state], info.farewells].concat().join(&b' ');
+        assert_eq!(String::from_utf8(deposits).unwrap(), kept, "after commit {after}");
+    }
+}
+
+#[tokio::test]
 async fn a_later_append_waits_for_an_earlier_position_so_no_reader_skips_it() {
     let stack = Stack::builder().split().start().await;
     let alice = Device::register(&stack, "alice").await;

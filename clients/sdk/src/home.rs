@@ -253,3 +253,55 @@ fn read_header(storage: &dyn Storage) -> Result<Option<Header>> {
 fn read<T: DeserializeOwned>(storage: &dyn Storage, key: &[u8]) -> Result<Option<T>> {
     Ok(storage.get(key)?.map(|bytes| store::decode(&bytes)).transpose()?)
 }
+
+#[cfg(test)]
+mod fuzz {
+    use futures::FutureExt;
+
+    use super::*;
+    use crate::store::memory::MemoryStorage;
+
+    fn holding(key: &[u8], row: &[u8]) -> Home {
+        let storage = MemoryStorage::default();
+        storage.put(key, row).unwrap();
+        Home::on(storage)
+    }
+
+    #[test]
+    fn a_damaged_header_never_passes_for_a_home_without_an_account() {
+        let key = || ByteBuf::from([7; 73]);
+        let header = Header {
+            format: FORMAT,
+            enrolled: true,
+            salt: [1; 16],
+            home_key: key(),
+            account_key: key(),
+        };
+        qpc_fuzz::fuzz("home-header", &[store::encode(&header).to_vec()], |row| {
+            let outcome = holding(HEADER, row).has_account().now_or_never().unwrap();
+            // The bytes of the field's name and of CBOR's `false`.
+            let says_so = row.windows(9).any(|bytes| bytes == b"enrolled\xF4");
+            match outcome {
+                Ok(has_account) => assert!(has_account || says_so),
+                Err(ref error) => assert!(matches!(
+                    error,
+                    Error::Storage(StorageError::Damaged(_) | StorageError::Newer(_))
+                )),
+            }
+            outcome.is_ok()
+        });
+    }
+
+    #[test]
+    fn a_remembered_server_that_is_accepted_is_remembered_again_as_it_is() {
+        let server = Server::new("chat.example:5001").unwrap().with_name("other.example").unwrap();
+        let row_of = |server: &Server| store::encode(&RememberedServer::new(server, None)).to_vec();
+        let read = |row: &[u8]| holding(SERVER, row).server().now_or_never().unwrap();
+        qpc_fuzz::fuzz("home-server", &[row_of(&server)], |row| {
+            let Ok(server) = read(row) else { return false };
+            let row = row_of(&server.unwrap());
+            assert_eq!(row_of(&read(&row).unwrap().unwrap()), row);
+            true
+        });
+    }
+}

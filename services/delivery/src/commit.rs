@@ -9,6 +9,7 @@ use qpc_wire::{ChannelId, DeviceId, ErrorCode, Log, WireError, pb};
 use sqlx::PgConnection;
 
 use crate::{
+    deposit,
     follow::Followers,
     inbox, log,
     metrics::DeliveryMetrics,
@@ -118,6 +119,16 @@ impl Committer {
         if roster.accounts != locked.roster.accounts {
             note::prune(&mut transaction, locked.log).await?;
         }
+        let accounts = (&locked.roster.accounts, &roster.accounts);
+        deposit::save(
+            &mut transaction,
+            locked.log,
+            &request.deposit,
+            &caller.address,
+            accounts,
+            self.config.limits.channel_devices,
+        )
+        .await?;
         let position = position.unsigned_abs();
         let invitation =
             pb::Invitation { channel: channel.into(), position }.encode_to_vec().into();

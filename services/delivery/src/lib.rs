@@ -6,6 +6,7 @@
 mod append;
 mod commit;
 mod cursor;
+mod deposit;
 mod follow;
 mod grpc;
 mod inbox;

@@ -102,7 +102,9 @@ pub(crate) async fn group_info(
     channel: ChannelId,
 ) -> Result<pb::GetGroupInfoResponse, Fault> {
     let row = sqlx::query!(
-        r#"SELECT logs.last_commit, channels.group_info AS "group_info?"
+        r#"SELECT logs.last_commit, channels.group_info AS "group_info?",
+                  (SELECT body FROM delivery.deposits WHERE log = members.log AND address = '') AS state,
+                  ARRAY(SELECT body FROM delivery.deposits WHERE log = members.log AND address <> '') AS "farewells!"
            FROM delivery.logs
            LEFT JOIN delivery.members ON members.log = logs.id AND members.address = $2
            LEFT JOIN delivery.channels ON channels.log = members.log
@@ -117,5 +119,7 @@ pub(crate) async fn group_info(
     Ok(pb::GetGroupInfoResponse {
         group_info: group_info.into(),
         last_commit: row.last_commit.unsigned_abs(),
+        deposited_state: row.state.unwrap_or_default().into(),
+        farewells: row.farewells.into_iter().map(Into::into).collect(),
     })
 }

@@ -113,6 +113,12 @@ impl Record {
             && self.revoked == earlier.revoked_after(&self.devices)
     }
 
+    /// Whether every device that `earlier` revokes still is revoked, as far as a record remembers.
+    pub fn upholds(&self, earlier: &Self) -> bool {
+        let may_forget = |key| self.revoked.len() >= MAX_REVOKED && !self.devices.contains(key);
+        earlier.revoked.iter().all(|key| self.revoked.contains(key) || may_forget(key))
+    }
+
     /// The encoded `SignedRecord`.
     pub fn as_bytes(&self) -> &Bytes {
         &self.signed
@@ -223,6 +229,19 @@ mod tests {
         assert!(!two.follows(&rival));
         assert!(!two.next(&key, vec![]).follows(&one));
         assert!(!one.next(&AccountKey::generate(), vec![]).follows(&one));
+    }
+
+    #[test]
+    fn a_branch_that_lacks_a_revocation_never_upholds_it() {
+        let (key, other) = (AccountKey::generate(), || DeviceKey::generate().public());
+        let before = first(&key);
+        let revoking = before.next(&key, vec![other()]);
+        let (mut true_line, mut branch) = (revoking.clone(), before.clone());
+        for _ in 0..MAX_REVOKED + 2 {
+            true_line = true_line.next(&key, vec![other()]);
+            branch = branch.next(&key, vec![before.devices()[0], other()]);
+            assert!(true_line.upholds(&revoking) && !branch.upholds(&revoking));
+        }
     }
 
     #[test]

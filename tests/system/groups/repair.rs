@@ -61,14 +61,13 @@ async fn converged_when_nobody_can_join_a_member_replaces_the_group_and_keeps_it
 async fn closed_a_server_cannot_bring_a_removed_member_back_with_an_old_state() {
     let stack = Stack::start().await;
     let [alice, bob, carol] = team_of_three(&stack).await;
-    execute(&stack, "CREATE TABLE delivery.old AS SELECT group_info FROM delivery.channels").await;
+    let keep = "CREATE TABLE delivery.old AS SELECT group_info, body FROM delivery.channels, delivery.deposits";
+    execute(&stack, keep).await;
     alice.ok(&["group", "remove", "team", "carol"]).await;
     assert_eq!(news(&bob).await, ["carol removed"]);
-    execute(
-        &stack,
-        "UPDATE delivery.channels SET group_info = (SELECT group_info FROM delivery.old)",
-    )
-    .await;
+    let put_back = "WITH state AS (UPDATE delivery.channels SET group_info = (SELECT group_info FROM delivery.old))
+                    UPDATE delivery.deposits SET body = (SELECT body FROM delivery.old)";
+    execute(&stack, put_back).await;
 
     // A new device has only the account's list to go by, and stays outside.
     let tablet = log_in(&stack, "bob").await;
@@ -77,6 +76,25 @@ async fn closed_a_server_cannot_bring_a_removed_member_back_with_an_old_state() 
     say(&alice, "team", "not for Carol").await;
     assert_eq!(tablet.recv().await, ["not for Carol"]);
     assert!(carol.recv().await.is_empty());
+}
+
+#[tokio::test]
+async fn converged_a_new_device_rebuilds_a_spoilt_group_with_nobody_else_online() {
+    let stack = Stack::start().await;
+    let [alice, bob, carol] = team_of_three(&stack).await;
+    let dave = stack.register("dave").await;
+    alice.ok(&["group", "add", "team", "dave"]).await;
+    carol.ok(&["group", "leave", "team"]).await;
+    execute(&stack, "UPDATE delivery.channels SET group_info = 'junk'").await;
+
+    // Bob's account has seen neither change.
+    let tablet = log_in(&stack, "bob").await;
+    assert_eq!(members(&tablet, "team").await, ["ALICE", "bob", "dave"]);
+    say(&tablet, "team", "afresh").await;
+    assert_eq!(news(&alice).await, ["carol left", "team/bob: afresh"]);
+    for user in [&bob, &dave] {
+        assert_eq!(news(user).await, ["dave added", "carol left", "team/bob: afresh"]);
+    }
 }
 
 #[tokio::test]

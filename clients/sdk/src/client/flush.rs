@@ -115,34 +115,6 @@ impl Client {
         Ok(parts.into_iter().flatten().collect())
     }
 
-    async fn stage_join(&self, channel: ChannelId, shows_gap: bool) -> Result<()> {
-        let info = match self.call(&pb::GetGroupInfoRequest { channel: channel.into() }).await {
-            Err(error)
-                if matches!(
-                    error.code(),
-                    Some(ErrorCode::NoSuchChannel | ErrorCode::ChannelAccessDenied)
-                ) =>
-            {
-                // It may have been in the group for a while, and have messages to read from then.
-                self.read_inbox().await?;
-                self.read_channel(channel).await?;
-                return self.with(move |device| device.refused_entry(channel)).await;
-            }
-            outcome => outcome?,
-        };
-        // Whoever added this device before that state left an invitation, which loses no message.
-        self.read_inbox().await?;
-        self.prove(self.address().clone()).await?;
-        let last_commit = info.last_commit;
-        match self.with_proofs(move |device| device.stage_join(channel, &info, shows_gap)).await {
-            Err(cause @ (Error::Group(_) | Error::Unproved(_))) => {
-                self.with(move |device| device.cannot_join(channel, last_commit, cause)).await?
-            }
-            outcome => outcome?,
-        }
-        self.read_channel(channel).await
-    }
-
     /// The inner error is the server's refusal of a commit that is now dropped.
     async fn commit(&self, channel: ChannelId, request: pb::CommitRequest) -> Result<Result<()>> {
         let refusal = match self.call(&request).await {

@@ -5,6 +5,7 @@ mod enrol;
 mod flush;
 mod groups;
 mod inbox;
+mod join;
 mod list;
 mod listen;
 mod opaque;

@@ -10,7 +10,7 @@ use qpc_wire::{ChannelId, DeviceId};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use super::{Device, membership::Cause, pending::Pending, review::Doubts};
+use super::{Device, Intent, membership::Cause, pending::Pending, review::Doubts};
 use crate::{
     Conversation, Result, Timestamp,
     mls::{Charter, Group, Leaf, Slot},
@@ -60,7 +60,7 @@ pub(super) struct Channel {
     pub(super) slot: Option<Slot>,
     pub(super) pending: Option<Pending>,
     pub(super) repair: Repair,
-    /// Whether the group holds a device that this one knows to be revoked.
+    /// Whether this device knows of a revocation that the group has yet to act on.
     pub(super) holds_revoked: bool,
     /// The sequence number of this device's next message.
     pub(super) sequence: u64,
@@ -197,6 +197,11 @@ impl Channel {
         }
     }
 
+    /// What is `asked` comes first. A declined group is left unasked.
+    pub(super) fn intent<'a>(&self, asked: Option<&'a Intent>) -> Option<&'a Intent> {
+        asked.or(self.declined.then_some(&Intent::Leave))
+    }
+
     fn standing(self, now: Timestamp) -> Standing {
         Standing {
             channel: self.id,
@@ -306,7 +311,7 @@ impl<'a> Device<'a> {
     pub(crate) fn forget(&self, id: ChannelId) -> Result<()> {
         let Some(mut channel) = self.channel(id)? else { return Ok(()) };
         self.leave_group(&mut channel)?;
-        if channel.epoch > 0 && channel.conversation.group().is_some() {
+        if self.known(id)?.is_some() {
             self.expel(&mut channel)?;
             return self.save(&channel);
         } else if channel.epoch > 0 {
@@ -316,6 +321,7 @@ impl<'a> Device<'a> {
             )?;
             FORGOTTEN.all(self.txn).put(&id, &channel)?;
         }
+        self.list_charter(id, None)?;
         CURRENT.all(self.txn).delete(&channel.conversation)?;
         Ok(CHANNELS.all(self.txn).delete(&id)?)
     }

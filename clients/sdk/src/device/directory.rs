@@ -233,7 +233,7 @@ fn check_succession(known: &Record, shown: &Record) -> Result<()> {
     }
     match shown.version().checked_sub(known.version()) {
         Some(1) if shown.follows(known) => Ok(()),
-        Some(2..) => Ok(()),
+        Some(2..) if shown.upholds(known) => Ok(()),
         _ => Err(Error::Proof(format!(
             "the directory shows a record of {} that contradicts one seen before; do not trust this server",
             shown.address()

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use prost::Message;
 use qpc_identity::{Address, Record};
 use qpc_wire::{ErrorCode, WireError, pb};
 
@@ -33,7 +34,10 @@ pub(super) struct Draft {
 
 impl Draft {
     pub(super) fn changes_nothing(&self) -> bool {
-        !self.is_asked && self.remove.is_empty() && self.missing.is_empty()
+        !self.is_asked
+            && self.remove.is_empty()
+            && self.missing.is_empty()
+            && self.state.charters == self.before.charters
     }
 
     /// The records that members need in order to judge a commit that adds `added`.
@@ -65,6 +69,15 @@ impl Draft {
             _ => pb::AccountChange::Keep,
         }
     }
+
+    /// What the server is to keep of a change in the members. `me` commits it.
+    pub(super) fn deposit(&self, me: &Address) -> Vec<u8> {
+        if self.state.charters != self.before.charters {
+            return self.state.encode();
+        }
+        let own = self.state.accounts.get(me).filter(|own| own.left.is_some());
+        own.map(|own| own.encode(me).encode_to_vec()).unwrap_or_default()
+    }
 }
 
 impl Device<'_> {
@@ -82,6 +95,8 @@ impl Device<'_> {
             Some(group) => group.state()?,
             None => self.known_state(channel.id)?.unwrap_or_default(),
         };
+        // A replacement changes nothing, so that the others can check it against what they know.
+        let intent = channel.intent(intent).filter(|_| channel.replace_after.is_none());
         let (terms, is_asked) = self.terms(channel, &before, intent)?;
         let leaves = group.map_or_else(|| Ok([self.me.leaf()].into()), Group::leaves)?;
         let mut draft = Draft {
@@ -217,8 +232,13 @@ impl Device<'_> {
             state.era = after_commit.max(channel.era + 1);
         }
         let admin = |address: &Address| {
-            let record = self.contact(address)?;
-            Ok((address.clone(), record.and_then(|(record, _)| record.revoked().last().copied())))
+            // Whoever leaves has looked nobody up, and may know less than the last charter.
+            let signed = before.charter().and_then(|old| old.admins.get(address));
+            let kept = signed.filter(|_| !terms.members.contains(me));
+            Ok((
+                address.clone(),
+                kept.map_or_else(|| self.last_revoked(address), |&kept| Ok(kept))?,
+            ))
         };
         let admins = terms.admins.iter().map(admin).collect::<Result<_>>()?;
         // A device that joins later learns only from the charter which devices may no longer sign.

@@ -100,3 +100,22 @@ impl Intent {
         Ok((terms != *before).then_some(terms))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_group_takes_fifty_admins_and_no_more() {
+        let address = |number| Address::from_canonical(&format!("user{number}@a.example")).unwrap();
+        let people: Vec<_> = (0..=MAX_ADMINS).map(address).collect();
+        let (members, admins) = (people.iter().cloned().collect(), [address(0)].into());
+        let terms = Terms { members, admins, settings: None };
+        let promote =
+            |count| Intent::Promote(people[..count].into()).apply(&terms, None, &people[0]);
+        assert_eq!(promote(MAX_ADMINS).unwrap().unwrap().admins.len(), 50);
+        assert!(
+            matches!(promote(MAX_ADMINS + 1), Err(Error::NotAllowed(text)) if text.contains("demote"))
+        );
+    }
+}

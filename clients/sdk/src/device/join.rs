@@ -1,7 +1,4 @@
-//! The ways into a group: an invitation's Welcome, an external commit, and as a last resort a new
-//! MLS group in the old one's place.
-
-use std::time::Duration;
+//! The ways into a group: an invitation's Welcome, and an external commit.
 
 use qpc_wire::{ChannelId, pb};
 
@@ -10,9 +7,10 @@ use super::{
     channel::{CURRENT, Channel},
     membership::Cause,
     pending::Staging,
+    vet::UNSIGNED,
 };
 use crate::{
-    Conversation, Error, Event, Result, Timestamp,
+    Conversation, Error, Event, Result,
     mls::{Group, GroupState},
     store::Table,
 };
@@ -21,12 +19,6 @@ const INBOX_CURSOR: Table<(), (), u64> = Table::new("inbox cursor");
 
 /// For channels that an invitation may lead to: where the server's cursor for this device stands.
 const READER_SINCE: Table<(), ChannelId, u64> = Table::new("reader since");
-
-/// When this device last set out to replace each channel's group.
-const REPLACEMENTS: Table<(), ChannelId, Vec<Timestamp>> = Table::new("replacements");
-
-/// Two devices that each refuse the other's group must not go on for ever.
-const REPLACEMENTS_AN_HOUR: usize = 5;
 
 impl Device<'_> {
     pub(crate) fn inbox_cursor(&self) -> Result<u64> {
@@ -133,76 +125,30 @@ impl Device<'_> {
             lacks_settings: false,
         };
         let commit = Group::join(self.txn, self.me, id, &info.group_info, &evidence)?;
-        self.vet(&mut channel, &commit.group, info.last_commit, false)?;
+        // Any member can claim that this device has missed too much. The deposit shows if it has.
+        self.vet(&mut channel, &commit.group, info.last_commit, false).map_err(
+            |error| match error {
+                Error::NotAllowed(_) => Error::group(UNSIGNED),
+                error => error,
+            },
+        )?;
         self.decline_if_blocked(&mut channel, &commit.group.state()?)?;
-        let (account_change, notes) = (pb::AccountChange::Keep, Vec::new());
-        self.stage(
-            &mut channel,
-            commit,
-            Staging { after_commit: info.last_commit, account_change, notes, shows_gap },
-        )
-    }
-
-    /// Joining has failed with `cause`, which is returned unless this device may now put a new MLS
-    /// group in place, with the members that it last knew, after the commit at `last_commit`.
-    pub(crate) fn cannot_join(&self, id: ChannelId, last_commit: u64, cause: Error) -> Result<()> {
-        let Some(mut channel) = self.channel(id)?.filter(Channel::is_outside) else {
-            return Ok(());
+        let staging = Staging {
+            after_commit: info.last_commit,
+            account_change: pb::AccountChange::Keep,
+            notes: Vec::new(),
+            deposit: Vec::new(),
+            shows_gap,
         };
-        let knows_members =
-            channel.conversation.group().is_none() || self.knows_members(&channel)?;
-        let mut times = REPLACEMENTS.all(self.txn).get(&id)?.unwrap_or_default();
-        times.retain(|&time| self.is_recent(time, Duration::from_secs(3600)));
-        if !knows_members || times.len() >= REPLACEMENTS_AN_HOUR {
-            return Err(cause);
-        }
-        times.push(self.now);
-        REPLACEMENTS.all(self.txn).put(&id, &times)?;
-        self.warn(&channel.conversation, &format!("its encryption starts afresh, since {cause}"))?;
-        channel.replace_after = Some(last_commit);
-        self.save(&channel)
-    }
-
-    /// Building a commit has failed with `cause`, as it does once a member has put a useless key
-    /// into the tree. The log has been read to its head.
-    pub(crate) fn cannot_commit(&self, conversation: &Conversation, cause: Error) -> Result<()> {
-        if self.stop_replacing(conversation)? {
-            return Ok(());
-        }
-        let channel = self.current_channel(conversation)?;
-        let Some(mut channel) =
-            channel.filter(|channel| channel.slot.is_some() && channel.pending.is_none())
-        else {
-            return Err(cause);
-        };
-        self.leave_group(&mut channel)?;
-        self.save(&channel)?;
-        self.cannot_join(channel.id, channel.last_commit, cause)
-    }
-
-    /// Says whether a replacement was under way. If that cannot be made, another member may mend
-    /// the group meanwhile, so the next step is to try joining again.
-    pub(super) fn stop_replacing(&self, conversation: &Conversation) -> Result<bool> {
-        let Some(mut channel) = self.current_channel(conversation)?.filter(Channel::is_outside)
-        else {
-            return Ok(false);
-        };
-        let was_replacing = channel.replace_after.take().is_some();
-        self.save(&channel).map(|()| was_replacing)
-    }
-
-    /// Whether this device knows a group's members as well as its account does.
-    fn knows_members(&self, channel: &Channel) -> Result<bool> {
-        let listed = self.listed_charter(channel.id)?.map_or(0, |charter| charter.version);
-        Ok(channel.awaited.is_none()
-            && self.known_state(channel.id)?.is_some_and(|state| {
-                state.is_member(&self.me.address)
-                    && state.charter().is_some_and(|known| known.version >= listed)
-            }))
+        self.stage(&mut channel, commit, staging)
     }
 
     /// Declines an invitation from a blocked account, unless another device took it before the block.
-    fn decline_if_blocked(&self, channel: &mut Channel, state: &GroupState) -> Result<()> {
+    pub(super) fn decline_if_blocked(
+        &self,
+        channel: &mut Channel,
+        state: &GroupState,
+    ) -> Result<()> {
         let since = state.member(&self.me.address).map(|me| me.since.max(1));
         if let Some(charter) = state.charter().filter(|charter| Some(charter.version) == since)
             && self.listed_charter(channel.id)?.is_none()

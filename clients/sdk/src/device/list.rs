@@ -87,7 +87,7 @@ impl Device<'_> {
             return Ok(());
         } else if blocked && self.blocked()?.len() >= MAX_BLOCKS {
             return Err(Error::NotAllowed(format!(
-                "an account blocks at most {MAX_BLOCKS} others"
+                "an account blocks at most {MAX_BLOCKS} others; unblock one first"
             )));
         }
         let changes = BLOCKS.all(self.txn).get(address)?.map_or(0, |(_, changes)| changes);

@@ -1,32 +1,19 @@
-//! What this device knows of each group's people and name, and the events that follow from changes.
+//! What this device knows of each group's people, and the events that follow from changes.
 
 use std::collections::BTreeSet;
 
-use qpc_identity::{AccountKey, Address, PublicKey};
-use qpc_wire::{ChannelId, pb};
+use qpc_identity::Address;
+use qpc_wire::ChannelId;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Device, Intent,
-    channel::{Channel, Repair},
-    draft::Draft,
-    intent::Terms,
-    plan::not_a_member,
-};
+use super::{Device, Intent, channel::Channel, intent::Terms, names::PROPOSED, plan::not_a_member};
 use crate::{
     Conversation, Error, Event, GroupChange, GroupId, Result,
-    mls::{GroupState, Leaf, Ruling, Settings},
+    mls::{GroupState, Leaf, Settings},
     store::Table,
 };
 
-const SUMMARIES: Table<(), ChannelId, Summary> = Table::new("group");
-const KNOWN: Table<(), ChannelId, Known> = Table::new("group state");
-
-/// Settings that this device has put into a commit of its own.
-const PROPOSED: Table<(), ChannelId, Settings> = Table::new("proposed settings");
-
-const MAX_GONE: usize = 200;
-const MAX_FORMER: usize = 10_000;
+pub(super) const SUMMARIES: Table<(), ChannelId, Summary> = Table::new("group");
 
 /// A group as this device last knew it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,37 +46,26 @@ pub(super) enum Cause {
 
 /// What a list of groups needs, apart from the state, which can be large.
 #[derive(Serialize, Deserialize)]
-struct Summary {
-    id: ChannelId,
-    is_member: bool,
+pub(super) struct Summary {
+    pub(super) id: ChannelId,
+    pub(super) is_member: bool,
     /// The last that this device was given. They may be out of date.
-    settings: Option<Settings>,
-    settings_hash: [u8; 32],
+    pub(super) settings: Option<Settings>,
+    pub(super) settings_hash: [u8; 32],
     /// The change that is shown once the name has been asked for.
-    untold: Option<Untold>,
+    pub(super) untold: Option<Untold>,
     /// Whether a commit of this device has asked the members for these settings.
-    has_asked: bool,
+    pub(super) has_asked: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-enum Untold {
+pub(super) enum Untold {
     Added { by: Option<Address>, is_news: bool },
     Renamed { by: Option<Address>, is_news: bool },
 }
 
-/// It outlasts the MLS group, so that a way back in can be checked against it.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Known {
-    pub(super) state: GroupState,
-    admin_devices: BTreeSet<Leaf>,
-    /// Admins' devices that this one has seen revoked, oldest first.
-    pub(super) gone: Vec<Leaf>,
-    /// Former members, each with the version of the charter that had added it. Oldest first.
-    pub(super) former: Vec<(Address, u64)>,
-}
-
 impl Summary {
-    fn current_settings(&self) -> Option<&Settings> {
+    pub(super) fn current_settings(&self) -> Option<&Settings> {
         self.settings.as_ref().filter(|settings| settings.hash() == self.settings_hash)
     }
 }
@@ -123,53 +99,6 @@ impl Device<'_> {
         intent.check_names(&terms)
     }
 
-    /// Takes the settings from whichever note holds the current ones. A note for the account
-    /// opens only with its key, which is at hand while logging in.
-    pub(crate) fn open_notes(
-        &self,
-        id: ChannelId,
-        notes: &[pb::Note],
-        account_key: Option<&AccountKey>,
-    ) -> Result<()> {
-        let Some(mut summary) = SUMMARIES.all(self.txn).get(&id)? else { return Ok(()) };
-        let open = |note: &pb::Note| {
-            let secret = if note.device.is_empty() {
-                account_key?.to_x25519()
-            } else {
-                self.me.key.to_x25519()
-            };
-            Settings::open(id, &secret, &note.sealed)
-        };
-        let found = notes
-            .iter()
-            .take(2)
-            .filter_map(open)
-            .find(|found| found.hash() == summary.settings_hash);
-        summary.settings = found.or(summary.settings);
-        self.change(id, |channel| {
-            channel.wants_note = false;
-            if summary.current_settings().is_none() && !summary.has_asked {
-                channel.repair = Repair::Now;
-            }
-
-            self.tell(channel, &mut summary)
-        })?;
-        Ok(SUMMARIES.all(self.txn).put(&id, &summary)?)
-    }
-
-    /// Asks again for the notes of every group whose name is unknown or out of date.
-    pub(crate) fn want_missing_notes(&self) -> Result<()> {
-        for summary in SUMMARIES.all(self.txn).values()? {
-            if summary.is_member && summary.current_settings().is_none() {
-                self.change(summary.id, |channel| {
-                    channel.wants_note = channel.slot.is_some();
-                    Ok(())
-                })?;
-            }
-        }
-        Ok(())
-    }
-
     /// Marks the group to be left, and takes all that came from it out of sight.
     pub(crate) fn decline(&self, id: ChannelId) -> Result<()> {
         self.check_member(id)?;
@@ -188,81 +117,6 @@ impl Device<'_> {
         }
     }
 
-    pub(super) fn known(&self, id: ChannelId) -> Result<Option<Known>> {
-        Ok(KNOWN.all(self.txn).get(&id)?)
-    }
-
-    pub(super) fn known_state(&self, id: ChannelId) -> Result<Option<GroupState>> {
-        Ok(self.known(id)?.map(|known| known.state))
-    }
-
-    /// `None` unless they are the current ones.
-    pub(super) fn settings(&self, id: ChannelId) -> Result<Option<Settings>> {
-        Ok(SUMMARIES
-            .all(self.txn)
-            .get(&id)?
-            .and_then(|summary| summary.current_settings().cloned()))
-    }
-
-    pub(super) fn lacks_settings(&self, channel: &Channel) -> Result<bool> {
-        Ok(channel.conversation.group().is_some() && self.settings(channel.id)?.is_none())
-    }
-
-    /// The name that a warning calls the conversation by.
-    pub(super) fn describe(&self, conversation: &Conversation) -> Result<String> {
-        Ok(match conversation {
-            Conversation::Direct(peer) => format!("the conversation with {peer}"),
-            Conversation::Group(id) => {
-                let settings =
-                    SUMMARIES.all(self.txn).get(id)?.and_then(|summary| summary.settings);
-                format!(
-                    "the group {}",
-                    settings.map_or_else(|| id.to_string(), |settings| settings.name)
-                )
-            }
-        })
-    }
-
-    /// The notes that go with a commit: for everyone if it brings new settings, and otherwise for
-    /// the accounts that it adds, or adds a device of, and those that have asked.
-    pub(super) fn notes<'a>(
-        &self,
-        channel: &'a Channel,
-        draft: &Draft,
-        added: impl Iterator<Item = &'a Leaf>,
-    ) -> Result<Vec<pb::Note>> {
-        if let Some(settings) = &draft.new_settings {
-            PROPOSED.all(self.txn).put(&channel.id, settings)?;
-        }
-        let Some(settings) = draft.new_settings.clone().or(self.settings(channel.id)?) else {
-            return Ok(Vec::new());
-        };
-        let owed: BTreeSet<_> =
-            added.chain(&channel.owed_notes).map(|leaf| &leaf.address).collect();
-        let mut notes = Vec::new();
-        for record in &draft.records {
-            let address = record.address();
-            if draft.new_settings.is_none()
-                && draft.before.is_member(address)
-                && !owed.contains(address)
-            {
-                continue;
-            }
-            let note = |key: PublicKey, device| {
-                Some(pb::Note {
-                    address: address.to_string(),
-                    device,
-                    sealed: settings.seal(channel.id, key)?,
-                })
-            };
-            notes.extend(note(record.account_key(), bytes::Bytes::new()));
-            notes.extend(
-                record.devices().iter().filter_map(|&key| note(key, key.device_id(address).into())),
-            );
-        }
-        Ok(notes)
-    }
-
     /// Keeps the group's new state, and shows how it differs from the last. `leaves` is `None` if
     /// this device could not follow the commit.
     pub(super) fn note_membership(
@@ -274,6 +128,7 @@ impl Device<'_> {
     ) -> Result<()> {
         let (me, id) = (&self.me.address, channel.id);
         let Some(charter) = state.charter() else { return self.list_peer(&channel.conversation) };
+        let was_awaiting = channel.awaited.is_some();
         match &channel.awaited {
             Some(awaited) if awaited.version == charter.version && awaited != charter => {
                 return self.leave_group(channel);
@@ -328,14 +183,18 @@ impl Device<'_> {
                 (state.is_member(&address) && proved < version).then_some((address, version)),
             );
         }
-        // Until then the group could be made up, and must not turn this device against the true one.
-        if channel.awaited.is_none() {
+        // Until the awaited charter the group could be made up, and must not turn this device
+        // against the true one.
+        if !was_awaiting {
             known.note_departures(&state);
-            leaves.inspect(|leaves| known.note_devices(&state, leaves));
+        }
+        if let Some(leaves) = leaves.filter(|_| channel.awaited.is_none()) {
+            self.note_devices(&mut known, &state, leaves)?;
         }
         self.list_charter(id, summary.is_member.then_some(charter))?;
         SUMMARIES.all(self.txn).put(&id, &summary)?;
-        Ok(KNOWN.all(self.txn).put(&id, &Known { state, ..known })?)
+        known.state = state;
+        self.save_known(id, &known)
     }
 
     /// The server says that the account is not in the group, and the log has not shown why.
@@ -359,32 +218,12 @@ impl Device<'_> {
         self.list_charter(channel.id, None)
     }
 
-    /// A device that lacks the settings says so in its commit, and a member's next brings them.
-    pub(super) fn note_request(&self, channel: &mut Channel, ruling: Ruling) -> Result<()> {
-        if ruling.is_join {
-            // It was outside when this device asked, and may be the only one that can answer.
-            if let Some(summary) = SUMMARIES.all(self.txn).get(&channel.id)? {
-                SUMMARIES
-                    .all(self.txn)
-                    .put(&channel.id, &Summary { has_asked: false, ..summary })?;
-            }
-        } else if !ruling.lacks_settings {
-            channel.owed_notes.clear();
-        } else if self.settings(channel.id)?.is_some() {
-            channel.owed_notes.insert(ruling.committer);
-        }
-        if !channel.owed_notes.is_empty() {
-            channel.repair = Repair::Now;
-        }
-        Ok(())
-    }
-
     fn state_as_member(&self, id: ChannelId) -> Result<GroupState> {
         self.check_member(id)?;
         Ok(self.known_state(id)?.unwrap_or_default())
     }
 
-    fn tell(&self, channel: &Channel, summary: &mut Summary) -> Result<()> {
+    pub(super) fn tell(&self, channel: &Channel, summary: &mut Summary) -> Result<()> {
         let name = summary.current_settings().map(|settings| settings.name.clone());
         match (summary.untold.take(), name) {
             (Some(Untold::Added { by, is_news }), _) => self.record_change(
@@ -414,33 +253,6 @@ impl Device<'_> {
             return Ok(());
         }
         self.append(&channel.conversation, &Event::Group { group: channel.id, by, change }, is_news)
-    }
-}
-
-impl Known {
-    fn note_departures(&mut self, state: &GroupState) {
-        let went = self
-            .state
-            .accounts
-            .iter()
-            .filter(|(address, was)| was.left.is_none() && !state.is_member(address));
-        self.former.extend(went.map(|(address, was)| (address.clone(), was.since)));
-        self.former.drain(..self.former.len().saturating_sub(MAX_FORMER));
-    }
-
-    fn note_devices(&mut self, state: &GroupState, leaves: &BTreeSet<Leaf>) {
-        // By the rules, only a revoked device leaves the tree while its account and the era stay.
-        let since = |state: &GroupState, leaf: &Leaf| {
-            state.member(&leaf.address).map(|member| member.since)
-        };
-        let was_revoked = |leaf: &&Leaf| {
-            state.era == self.state.era && since(state, leaf) == since(&self.state, leaf)
-        };
-        self.gone.extend(self.admin_devices.difference(leaves).filter(was_revoked).cloned());
-        self.gone.retain(|leaf| !leaves.contains(leaf));
-        self.gone.drain(..self.gone.len().saturating_sub(MAX_GONE));
-        self.admin_devices =
-            leaves.iter().filter(|leaf| state.is_admin(&leaf.address)).cloned().collect();
     }
 }
 

@@ -16,13 +16,16 @@ mod inspect;
 mod intent;
 mod join;
 mod key_packages;
+mod known;
 mod list;
 mod membership;
+mod names;
 mod outbox;
 mod pending;
 mod plan;
 mod profile;
 mod read;
+mod replace;
 mod review;
 #[cfg(test)]
 mod tests;

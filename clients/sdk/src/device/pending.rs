@@ -37,6 +37,7 @@ pub(super) struct Staging {
     pub(super) after_commit: u64,
     pub(super) account_change: pb::AccountChange,
     pub(super) notes: Vec<pb::Note>,
+    pub(super) deposit: Vec<u8>,
     pub(super) shows_gap: bool,
 }
 
@@ -93,7 +94,7 @@ impl Device<'_> {
         commit: Commit<'_>,
         staging: Staging,
     ) -> Result<()> {
-        let Staging { after_commit, account_change, notes, shows_gap } = staging;
+        let Staging { after_commit, account_change, notes, deposit, shows_gap } = staging;
         let (group, creates) = (commit.group, after_commit == 0);
         let state = group.state()?;
         let member = |address| pb::Member {
@@ -127,6 +128,7 @@ impl Device<'_> {
             capability_hash: digest(&group.capability()?).to_vec().into(),
             account_change: account_change.into(),
             notes,
+            deposit: deposit.into(),
         };
         PENDING_REQUESTS.all(self.txn).put(&channel.id, &request.encode_to_vec().into())?;
         group.keep(self.groups)?;

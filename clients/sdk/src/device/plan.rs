@@ -57,7 +57,7 @@ impl Device<'_> {
             let is_done = !has_unsent && matches!(intent, None | Some(Intent::Leave));
             return Ok(if is_done { Step::Done } else { Step::Refuse(not_a_member()) });
         };
-        let intent = intent.or(channel.declined.then_some(&Intent::Leave));
+        let intent = channel.intent(intent);
         let due = channel.commit_due(self.now);
         if channel.pending.is_some() {
             return Ok(Step::Commit(channel.id, self.pending_request(channel.id)?));
@@ -80,12 +80,7 @@ impl Device<'_> {
         let is_cleared =
             channel.cleared.is_some_and(|(at, seen)| seen == changes && self.is_fresh(at, started));
         if !is_cleared || intent.is_some() || due != Repair::No || group.is_none() {
-            let step = match self.draft(
-                &channel,
-                group.as_ref(),
-                intent.filter(|_| channel.replace_after.is_none()),
-                started,
-            )? {
+            let step = match self.draft(&channel, group.as_ref(), intent, started)? {
                 Err(wanted) => Some(Step::Prove(wanted)),
                 Ok(draft) if group.is_some() && intent.is_some() && !draft.is_asked => {
                     Some(Step::Done)
@@ -125,10 +120,8 @@ impl Device<'_> {
             return Ok(None);
         }
         let group = self.group(&channel)?;
-        let wish = intent
-            .or(channel.declined.then_some(&Intent::Leave))
-            .filter(|_| channel.replace_after.is_none());
-        let Ok(mut draft) = self.draft(&channel, group.as_ref(), wish, Timestamp::default())?
+
+        let Ok(mut draft) = self.draft(&channel, group.as_ref(), intent, Timestamp::default())?
         else {
             return Ok(None);
         };
@@ -167,6 +160,7 @@ impl Device<'_> {
             after_commit: channel.replace_after.unwrap_or(channel.last_commit),
             account_change: draft.account_change(group.is_some()),
             notes: self.notes(&channel, &draft, added())?,
+            deposit: draft.deposit(&self.me.address),
             shows_gap: true,
         };
         // Nobody judges a new group's first commit.

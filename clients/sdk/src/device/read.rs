@@ -38,12 +38,14 @@ impl Device<'_> {
             {
                 reader.channel.cursor = entry.position;
                 if entry.kind() == pb::EntryKind::Commit {
+                    reader.drop_spent_keys()?;
                     reader.commit(entry)?
                 } else {
                     reader.message(&entry.body)?
                 }
             }
         }
+        reader.drop_spent_keys()?;
         // A device that only reads must refresh its keys too.
         if reader.read_any && reader.channel.has_old_keys(self.now) {
             reader.channel.repair = Repair::Now;
@@ -232,5 +234,9 @@ impl<'a> Reader<'a> {
             self.group = self.device.group(&self.channel)?;
         }
         Ok(self.group.as_mut())
+    }
+
+    fn drop_spent_keys(&mut self) -> Result<()> {
+        self.group.as_mut().map_or(Ok(()), Group::drop_spent_keys)
     }
 }

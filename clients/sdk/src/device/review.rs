@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use qpc_identity::{Address, Record};
+use qpc_identity::{Address, PublicKey, Record};
 use qpc_wire::ChannelId;
 use serde::{Deserialize, Serialize};
 
@@ -100,7 +100,18 @@ impl Device<'_> {
             }
         }
         doubts.unchecked.dedup();
+        // Another member may have removed the leaf, but only an admin can say so in a charter.
+        if let Some(charter) = state.charter().filter(|_| state.is_admin(&self.me.address)) {
+            for (admin, signed) in &charter.admins {
+                channel.holds_revoked |=
+                    self.last_revoked(admin)?.is_some_and(|last| Some(last) != *signed);
+            }
+        }
         Ok(())
+    }
+
+    pub(super) fn last_revoked(&self, address: &Address) -> Result<Option<PublicKey>> {
+        Ok(self.contact(address)?.and_then(|(record, _)| record.revoked().last().copied()))
     }
 
     fn review_again(&self, channel: &mut Channel) -> Result<()> {

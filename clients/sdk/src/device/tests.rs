@@ -282,6 +282,25 @@ fn a_group_kept_in_memory_is_not_used_after_a_rollback_or_another_process() {
 }
 
 #[test]
+fn the_store_keeps_no_key_of_a_message_that_was_read() {
+    for ends_in_garbage in [None, Some(pb::EntryKind::Message), Some(pb::EntryKind::Commit)] {
+        let mut w = chatting();
+        w.log.send(&mut w.alice, &w.to_bob, "two", &[]);
+        let again = [pb::Entry { position: 99, ..w.log.entries.last().unwrap().clone() }];
+        if let Some(kind) = ends_in_garbage {
+            w.log.push(kind, b"garbage");
+        }
+        let stolen = |bob: &Phone| {
+            let mut copy = Phone { groups: Default::default(), ..bob.clone() };
+            copy.run(|device| device.eavesdrop(w.log.id(), &again))
+        };
+        assert_eq!(stolen(&w.bob), [99]);
+        assert_eq!(w.log.deliver(&mut w.bob)[0], "two");
+        assert!(stolen(&w.bob).is_empty());
+    }
+}
+
+#[test]
 fn nothing_is_encrypted_on_a_proof_that_has_aged() {
     let mut w = chatting();
     w.alice.now = w.alice.now.plus(Duration::from_secs(31));

@@ -3,11 +3,13 @@
 
 use qpc_identity::{Address, PublicKey, Record};
 
-use super::{Device, channel::Channel, membership::Known};
+use super::{Device, channel::Channel, known::Known};
 use crate::{
     Conversation, Error, Result, Timestamp,
     mls::{Charter, Group, GroupState, Leaf, MAX_CHARTERS},
 };
+
+pub(super) const UNSIGNED: &str = "no admin that this device knows has signed for its members";
 
 impl Device<'_> {
     pub(super) fn conversation_of(
@@ -36,29 +38,18 @@ impl Device<'_> {
     ) -> Result<()> {
         let (state, leaves) = (group.state()?, group.leaves()?);
         let is_direct = state.charter().is_none();
-        if self.conversation_of(channel.id, &state)? != channel.conversation
-            || is_direct && leaves.iter().any(|leaf| !state.is_member(&leaf.address))
-        {
-            return Err(Error::group("it holds someone who is not part of the conversation"));
-        }
-        // Each takes a commit to rise, and one that had no room left to rise would end the group.
-        let version = state.charter().map_or(0, |charter| charter.version);
-        let largest = self.largest_group()?;
-        if state.era.max(version) > position
-            || state.accounts.len() > largest
-            || leaves.len() > 2 * largest
-        {
-            return Err(Error::group("it is older or larger than a group in this channel can be"));
+        self.vet_shape(channel, &state, position)?;
+        if is_direct && leaves.iter().any(|leaf| !state.is_member(&leaf.address)) {
+            return Err(stranger());
+        } else if leaves.len() > 2 * self.largest_group()? {
+            return Err(impossible());
         } else if (state.era, group.epoch()) <= (channel.era, channel.epoch)
             && (is_invitation || channel.awaited.is_none())
         {
             return Err(older());
         } else if !is_direct {
             // A group's leaves are proved before their messages count, or any is sent to them.
-            let known =
-                self.known(channel.id)?.filter(|_| channel.awaited.is_none()).unwrap_or_default();
-            self.vet_charters(channel, &known, &state, is_invitation)?;
-            return self.vet_accounts(channel, &known, &state);
+            return self.vet_members(channel, &state, is_invitation);
         }
         let mut unproved = Vec::new();
         for address in state.members() {
@@ -77,6 +68,37 @@ impl Device<'_> {
             }
         }
         if unproved.is_empty() { Ok(()) } else { Err(Error::Unproved(unproved)) }
+    }
+
+    pub(super) fn vet_shape(
+        &self,
+        channel: &Channel,
+        state: &GroupState,
+        position: u64,
+    ) -> Result<()> {
+        if self.conversation_of(channel.id, state)? != channel.conversation {
+            return Err(stranger());
+        }
+        // Each takes a commit to rise, and one that had no room left to rise would end the group.
+        if state.era.max(state.version()) > position
+            || state.accounts.len() > self.largest_group()?
+        {
+            return Err(impossible());
+        }
+        Ok(())
+    }
+
+    /// For a group, not a direct chat.
+    pub(super) fn vet_members(
+        &self,
+        channel: &mut Channel,
+        state: &GroupState,
+        is_invitation: bool,
+    ) -> Result<()> {
+        let known =
+            self.known(channel.id)?.filter(|_| channel.awaited.is_none()).unwrap_or_default();
+        self.vet_charters(channel, &known, state, is_invitation)?;
+        self.vet_accounts(channel, &known, state)
     }
 
     /// The charter in force must be the last that this account knew, or follow from that by the
@@ -122,11 +144,11 @@ impl Device<'_> {
         match &state.charters[..] {
             [.., last] if last == trusted => Ok(()),
             [.., last] if last.version <= anchor.version => Err(older()),
-            // It may well be the true group, so this is no reason to replace it.
+            // It may well be the true group, so this alone is no reason to replace it.
             all @ [first, ..] if all.len() == MAX_CHARTERS && first.version > anchor.version => Err(Error::NotAllowed(
-                "its admins have changed too often since this device last saw it; use a new home".into(),
+                "its admins have changed too often since this device last saw it; log in on a new home. If that one says the same, have an admin remove you, sync it, and have them add you again".into(),
             )),
-            _ => Err(Error::group("no admin that this device knows has signed for its members")),
+            _ => Err(Error::group(UNSIGNED)),
         }
     }
 
@@ -193,17 +215,25 @@ impl Device<'_> {
         Ok(self.recent_record(&leaf.address)?.filter(|record| has_listed(record, leaf)))
     }
 
-    fn recent_record(&self, address: &Address) -> Result<Option<Record>> {
+    pub(super) fn recent_record(&self, address: &Address) -> Result<Option<Record>> {
         Ok(self
             .fresh_record(&address.clone().into(), Timestamp::default())?
             .map(|(record, _)| record))
     }
 }
 
-fn has_listed(record: &Record, leaf: &Leaf) -> bool {
+pub(super) fn has_listed(record: &Record, leaf: &Leaf) -> bool {
     record.devices().contains(&leaf.key) || record.revoked().contains(&leaf.key)
 }
 
 fn older() -> Error {
     Error::group("the server offers an older state than this device has seen")
+}
+
+fn stranger() -> Error {
+    Error::group("it holds someone who is not part of the conversation")
+}
+
+fn impossible() -> Error {
+    Error::group("it is older or larger than a group in this channel can be")
 }

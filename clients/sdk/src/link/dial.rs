@@ -16,6 +16,7 @@ use crate::{Error, Result};
 
 /// A network that drops UDP gives no error, so TCP starts after this much silence.
 const QUIC_HEAD_START: Duration = Duration::from_millis(750);
+const _: () = assert!(QUIC_HEAD_START.as_millis() <= 1000, "TCP must be up within two seconds");
 const ADDRESS_STAGGER: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 4;
 

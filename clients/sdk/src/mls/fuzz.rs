@@ -46,6 +46,27 @@ fn a_state_that_is_accepted_has_an_admin_and_comes_back_whole() {
 }
 
 #[test]
+fn no_edit_of_a_farewell_signs_for_anything_else() {
+    let (bob, his) = person("bob");
+    let mut state = GroupState::of(&[his]);
+    state.sign_farewell(&bob, CHANNEL);
+    let signed = &state.accounts[&bob.address];
+    fuzz_slow(
+        "farewell",
+        &[prost::Message::encode_to_vec(&signed.encode(&bob.address))],
+        |bytes| {
+            let Some((address, account)) = Account::decode(bytes) else { return false };
+            assert_eq!(
+                account.has_signed_off(CHANNEL, &address),
+                (&address, &account.left, account.since)
+                    == (&bob.address, &signed.left, signed.since)
+            );
+            true
+        },
+    );
+}
+
+#[test]
 fn settings_that_are_accepted_have_a_name_fit_to_show() {
     let encoded = |name: &str| {
         prost::Message::encode_to_vec(&qpc_wire::pb::GroupSettings {
@@ -65,7 +86,7 @@ fn settings_that_are_accepted_have_a_name_fit_to_show() {
 fn no_edit_of_a_note_opens() {
     let (me, _) = person("alice");
     let note = Settings::new("team").unwrap().seal(CHANNEL, me.key.public()).unwrap();
-    fuzz_slow("note", &[&note], |bytes| {
+    fuzz_slow("settings-note", &[&note], |bytes| {
         let opens = Settings::open(CHANNEL, &me.key.to_x25519(), bytes).is_some();
         assert_eq!(opens, bytes == note);
         opens

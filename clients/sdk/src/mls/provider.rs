@@ -1,6 +1,6 @@
 //! Gives openmls its cryptography, and storage within the device's transaction.
 
-use std::sync::LazyLock;
+use std::{cell::Cell, sync::LazyLock};
 
 use openmls_rust_crypto::RustCrypto;
 use openmls_traits::{
@@ -19,6 +19,8 @@ use crate::{
 const GROUP_ROWS: Table<Slot, ByteBuf, Secret> = Table::new("mls group");
 const KEY_PACKAGES: Table<(), ByteBuf, Secret> = Table::new("mls key package");
 
+const MESSAGE_SECRETS: &str = "message secrets";
+
 pub(super) static CRYPTO: LazyLock<RustCrypto> = LazyLock::new(RustCrypto::default);
 
 /// Holds one group at one epoch. A commit of our own is applied to a copy in a second slot, which
@@ -34,6 +36,8 @@ pub(super) struct Provider<'a> {
     pub(super) slot: Slot,
     group: Space<'a, ByteBuf, Secret>,
     key_packages: Space<'a, ByteBuf, Secret>,
+    /// While this is set, the message secrets are not written.
+    pub(super) holds_back: Cell<bool>,
 }
 
 impl Slot {
@@ -44,7 +48,13 @@ impl Slot {
 
 impl<'a> Provider<'a> {
     pub(super) fn new(txn: &'a Txn<'a>, slot: Slot) -> Self {
-        Self { txn, slot, group: GROUP_ROWS.of(txn, &slot), key_packages: KEY_PACKAGES.all(txn) }
+        Self {
+            txn,
+            slot,
+            group: GROUP_ROWS.of(txn, &slot),
+            key_packages: KEY_PACKAGES.all(txn),
+            holds_back: Cell::default(),
+        }
     }
 
     pub(super) fn empty(txn: &'a Txn<'a>) -> Self {
@@ -57,9 +67,9 @@ impl<'a> Provider<'a> {
         Ok(copy)
     }
 
-    /// Every message and every commit rewrites the message secrets.
+    /// Every transaction that uses a message or a commit rewrites the message secrets.
     pub(super) fn stamp(&self) -> Result<Option<Stamp>, StorageError> {
-        self.group.stamp(&name(&"message secrets"))
+        self.group.stamp(&name(&MESSAGE_SECRETS))
     }
 
     fn read<T: DeserializeOwned>(
@@ -104,8 +114,11 @@ impl OpenMlsProvider for Provider<'_> {
 
 /// Values that a group has one of. A slot holds one group, so its id is not part of the key.
 macro_rules! singles {
-    ($($label:literal: $bound:ident, $write:ident, $read:ident, $delete:ident;)*) => {$(
+    ($($label:tt: $bound:ident, $write:ident, $read:ident, $delete:ident;)*) => {$(
         fn $write<G: traits::GroupId<V>, T: traits::$bound<V>>(&self, _: &G, value: &T) -> Outcome {
+            if $label == MESSAGE_SECRETS && self.holds_back.get() {
+                return Ok(());
+            }
             Self::write(&self.group, &$label, value)
         }
 
@@ -147,7 +160,7 @@ impl StorageProvider<V> for Provider<'_> {
         "transcript": InterimTranscriptHash, write_interim_transcript_hash, interim_transcript_hash, delete_interim_transcript_hash;
         "context": GroupContext, write_context, group_context, delete_context;
         "confirmation": ConfirmationTag, write_confirmation_tag, confirmation_tag, delete_confirmation_tag;
-        "message secrets": MessageSecrets, write_message_secrets, message_secrets, delete_message_secrets;
+        MESSAGE_SECRETS: MessageSecrets, write_message_secrets, message_secrets, delete_message_secrets;
         "resumption": ResumptionPskStore, write_resumption_psk_store, resumption_psk_store, delete_all_resumption_psk_secrets;
         "leaf index": LeafNodeIndex, write_own_leaf_index, own_leaf_index, delete_own_leaf_index;
         "epoch secrets": GroupEpochSecrets, write_group_epoch_secrets, group_epoch_secrets, delete_group_epoch_secrets;

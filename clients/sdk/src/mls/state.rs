@@ -10,9 +10,7 @@ use openmls::prelude::{
 use prost::Message;
 use qpc_identity::{Address, PublicKey, Record};
 use qpc_wire::{ChannelId, pb};
-
 use serde::{Deserialize, Serialize};
-
 use serde_bytes::ByteBuf;
 use sha2::{Digest, Sha256};
 
@@ -54,6 +52,40 @@ impl Account {
             left.device.signed_farewell(channel, address, self.since, &left.signature)
         })
     }
+
+    /// One entry of a group's state, by itself.
+    pub(crate) fn decode(bytes: &[u8]) -> Option<(Address, Self)> {
+        Self::parse(&Message::decode(bytes).ok()?)
+    }
+
+    pub(crate) fn encode(&self, address: &Address) -> pb::GroupAccount {
+        pb::GroupAccount {
+            address: address.to_string(),
+            account_key: Bytes::copy_from_slice(&self.key.0),
+            record_version: self.record_version,
+            left: self.left.as_ref().map(|left| pb::Farewell {
+                device_key: Bytes::copy_from_slice(&left.device.0),
+                signature: Bytes::copy_from_slice(&left.signature),
+            }),
+            since: self.since,
+        }
+    }
+
+    fn parse(account: &pb::GroupAccount) -> Option<(Address, Self)> {
+        let key = PublicKey::parse(&account.account_key)?;
+        let left = match &account.left {
+            Some(left) if left.signature.len() != 64 => return None,
+            Some(left) => Some(Farewell {
+                device: PublicKey::parse(&left.device_key)?,
+                signature: ByteBuf::from(&left.signature[..]),
+            }),
+            None => None,
+        };
+        Some((
+            Address::from_canonical(&account.address).ok()?,
+            Self { key, record_version: account.record_version, left, since: account.since },
+        ))
+    }
 }
 
 impl GroupState {
@@ -67,6 +99,11 @@ impl GroupState {
     /// `None` in a direct chat.
     pub(crate) fn charter(&self) -> Option<&Charter> {
         self.charters.last()
+    }
+
+    /// Of the charter in force, or 0.
+    pub(crate) fn version(&self) -> u64 {
+        self.charter().map_or(0, |charter| charter.version)
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = &Address> {
@@ -113,7 +150,7 @@ impl GroupState {
         admins: Admins,
         settings_hash: [u8; 32],
     ) {
-        let version = self.charter().map_or(0, |last| last.version) + 1;
+        let version = self.version() + 1;
         self.accounts.retain(|_, account| account.left.is_none());
         self.charters = self.charters_to_keep();
         let hash = self.hash(&self.charters);
@@ -171,48 +208,27 @@ impl GroupState {
         .expect("both extensions are valid in a group context")
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let state = pb::GroupState::decode(bytes).ok()?;
         if state.charters.len() > MAX_CHARTERS {
             return None;
         }
-        let account = |account: &pb::GroupAccount| {
-            let key = PublicKey::parse(&account.account_key)?;
-            let left = match &account.left {
-                Some(left) if left.signature.len() != 64 => return None,
-                Some(left) => Some(Farewell {
-                    device: PublicKey::parse(&left.device_key)?,
-                    signature: ByteBuf::from(&left.signature[..]),
-                }),
-                None => None,
-            };
-            Some((
-                Address::from_canonical(&account.address).ok()?,
-                Account { key, record_version: account.record_version, left, since: account.since },
-            ))
-        };
         let state = Self {
-            accounts: state.accounts.iter().map(account).collect::<Option<_>>()?,
+            accounts: state.accounts.iter().map(Account::parse).collect::<Option<_>>()?,
             charters: state.charters.iter().map(Charter::parse).collect::<Option<_>>()?,
             era: state.era,
         };
         state.is_sound().then_some(state)
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
-        let account = |(address, account): (&Address, &Account)| pb::GroupAccount {
-            address: address.to_string(),
-            account_key: Bytes::copy_from_slice(&account.key.0),
-            record_version: account.record_version,
-            left: account.left.as_ref().map(|left| pb::Farewell {
-                device_key: Bytes::copy_from_slice(&left.device.0),
-                signature: Bytes::copy_from_slice(&left.signature),
-            }),
-            since: account.since,
-        };
+    pub(crate) fn encode(&self) -> Vec<u8> {
         pb::GroupState {
             direct: self.charters.is_empty(),
-            accounts: self.accounts.iter().map(account).collect(),
+            accounts: self
+                .accounts
+                .iter()
+                .map(|(address, account)| account.encode(address))
+                .collect(),
             charters: self.charters.iter().map(Charter::encode).collect(),
             era: self.era,
         }

@@ -22,6 +22,8 @@ pub(super) struct Log {
     pub(super) group_info: Bytes,
     pub(super) commits: BTreeMap<u64, pb::CommitRequest>,
     pub(super) notes: BTreeMap<(String, Bytes), pb::Note>,
+    pub(super) deposited_state: Bytes,
+    pub(super) farewells: Vec<Bytes>,
     /// Each message as it was first stored, with the devices that were readers then.
     pub(super) messages: Vec<(String, BTreeSet<DeviceId>)>,
     /// Whether anything but a crash or a lost call has happened here.
@@ -126,6 +128,11 @@ impl Log {
         }
         self.notes
             .retain(|(address, device), _| members.contains_key(address) || !device.is_empty());
+        if (is_admin || request.create.is_some()) && !request.deposit.is_empty() {
+            (self.deposited_state, self.farewells) = (request.deposit.clone(), Vec::new());
+        } else if !members.contains_key(committer) {
+            self.farewells.push(request.deposit.clone());
+        }
         self.members = members;
         (self.capability_hash, self.group_info) =
             (request.capability_hash.clone(), request.group_info.clone());

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     Durability, Error, Result, Row, Storage, StorageError, Timestamp,
-    device::{Found, Lookup},
+    device::{Found, Lookup, Wanted},
     mls::Leaf,
     store::memory::MemoryStorage,
 };
@@ -56,15 +56,17 @@ impl Port {
     pub(crate) async fn look_up(&self, lookup: &Lookup) -> Result<Found> {
         self.travel().await?;
         let records = {
-            let server = self.server.lock();
+            let mut server = self.server.lock();
             if !server.lists(&self.caller) {
                 return Err(revoked().into());
             }
-            lookup
-                .accounts
-                .iter()
-                .map(|(wanted, _)| Ok(Some(server.records[&wanted.address].clone())))
-                .collect()
+            let prove = |(wanted, known): &(Wanted, u64)| {
+                let record = Some(server.records[&wanted.address].clone());
+                let record = record.filter(|record| record.version() != *known);
+                server.proofs += usize::from(record.is_some());
+                Ok(record)
+            };
+            lookup.accounts.iter().map(prove).collect()
         };
         self.travel().await.map(|()| Found { pin: None, records })
     }

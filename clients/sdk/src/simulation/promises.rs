@@ -8,6 +8,7 @@ use qpc_wire::ChannelId;
 use super::{
     channel::Log,
     server::Server,
+    text_of,
     world::{Phone, World},
 };
 use crate::{Conversation, Event};
@@ -97,13 +98,15 @@ fn durable_and_once(id: ChannelId, log: &Log, phone: &Phone) -> Outcome {
     require(!is_member || distinct.contains(&format!("last in {id}")), || {
         format!("converged: the last message in {id} did not reach {name}")
     })?;
-    let in_order = owed.iter().filter(|text| distinct.contains(*text)).copied();
-    require(
-        !lost.is_empty()
-            || may_lose && !gaps.is_empty()
-            || shown.iter().filter(|text| owed.contains(text)).eq(in_order),
-        || format!("once: {name} shows {shown:?}, and the log has {owed:?}"),
-    )?;
+    // After a gap, a device may have missed a message's first copy and read a later one.
+    let mut copies = log.entries.iter().filter_map(|entry| text_of(&entry.body));
+    let is_in_order = if may_lose && !gaps.is_empty() {
+        shown.iter().all(|text| copies.any(|copy| copy == *text))
+    } else {
+        let first_copies = owed.iter().filter(|text| distinct.contains(*text)).copied();
+        shown.iter().filter(|text| owed.contains(text)).eq(first_copies)
+    };
+    require(is_in_order, || format!("once: {name} shows {shown:?}, and the log has {owed:?}"))?;
     require(may_lose || !gaps.iter().any(|reason| reason.contains("decrypted")), || {
         format!("durable: {name} cannot decrypt something in {id}")
     })

@@ -26,6 +26,8 @@ pub(super) struct Server {
     /// The next commit is stored with its last byte wrong, which only secrets reveal.
     pub(super) damages_next_commit: bool,
     pub(super) records: BTreeMap<Address, Record>,
+    /// How many records have been proved.
+    pub(super) proofs: usize,
     pub(super) logs: BTreeMap<LogId, Log>,
     /// Devices that a commit has taken out of a channel, and where.
     pub(super) removals: Vec<(DeviceId, ChannelId, u64)>,
@@ -88,6 +90,8 @@ impl Server {
                 Ok(pb::GetGroupInfoResponse {
                     group_info: log.group_info.clone(),
                     last_commit: log.last_commit,
+                    deposited_state: log.deposited_state.clone(),
+                    farewells: log.farewells.clone(),
                 })
             }),
             Method::GetNotes => serve(body, |request: pb::GetNotesRequest| {

@@ -68,10 +68,8 @@ impl World {
             spies: Vec::new(),
             is_rough: percent(50),
         };
-        for (index, name) in ["ann", "ben", "cy", "dee"].into_iter().enumerate() {
-            let address = Address::from_canonical(&format!("{name}@a.example")).unwrap();
-            world.accounts.push((address, AccountKey::from_bytes(&choice::<[u8; 32]>()).unwrap()));
-            world.log_in(index);
+        for name in ["ann", "ben", "cy", "dee"] {
+            world.sign_up(name);
         }
         world.finish_tasks().unwrap();
         world
@@ -96,6 +94,12 @@ impl World {
         (0..self.phones.len())
             .filter(|&index| server.lists(&self.phones[index].me.leaf()))
             .collect()
+    }
+
+    pub(super) fn sign_up(&mut self, name: &str) {
+        let address = Address::from_canonical(&format!("{name}@a.example")).unwrap();
+        self.accounts.push((address, AccountKey::from_bytes(&choice::<[u8; 32]>()).unwrap()));
+        self.log_in(self.accounts.len() - 1);
     }
 
     /// Gives the account one more device.

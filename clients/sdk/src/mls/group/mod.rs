@@ -6,8 +6,8 @@ use bytes::Bytes;
 use openmls::prelude::{
     ContentType, GroupId, LeafNodeParameters, Member, MlsGroup, MlsGroupJoinConfig,
     MlsMessageBodyIn, MlsMessageIn, MlsMessageOut, PURE_PLAINTEXT_WIRE_FORMAT_POLICY,
-    ProcessedMessageContent, ProtocolMessage, RatchetTreeIn, Sender, SenderRatchetConfiguration,
-    StagedWelcome,
+    PastEpochDeletion, ProcessedMessageContent, ProtocolMessage, RatchetTreeIn, Sender,
+    SenderRatchetConfiguration, StagedWelcome,
     tls_codec::{Deserialize, Serialize, VLBytes},
 };
 use prost::Message;
@@ -33,6 +33,8 @@ const MAX_EPOCH: u64 = 1 << 48;
 pub(crate) struct Group<'a> {
     mls: MlsGroup,
     provider: Provider<'a>,
+    /// Whether the slot still holds keys that messages have used up.
+    has_spent_keys: bool,
 }
 
 /// What a member's commit does, besides giving its sender fresh keys.
@@ -73,13 +75,15 @@ pub(crate) enum Verdict {
 }
 
 impl<'a> Group<'a> {
+    fn new(mls: MlsGroup, provider: Provider<'a>) -> Self {
+        Self { mls, provider, has_spent_keys: false }
+    }
+
     fn load(txn: &'a Txn<'a>, slot: Slot, channel: ChannelId) -> Result<Self> {
         let provider = Provider::new(txn, slot);
         let mls = MlsGroup::load(&provider, &GroupId::from_slice(channel.as_slice()))?;
-        Ok(Self {
-            mls: mls.ok_or_else(|| StorageError::Damaged("a group's state is missing".into()))?,
-            provider,
-        })
+        let missing = || StorageError::Damaged("a group's state is missing".into());
+        Ok(Self::new(mls.ok_or_else(missing)?, provider))
     }
 
     /// Like [`Group::load`], but from `cache` if what it holds is current.
@@ -91,13 +95,14 @@ impl<'a> Group<'a> {
     ) -> Result<Self> {
         let provider = Provider::new(txn, slot);
         match provider.stamp()?.and_then(|stamp| cache.take(slot, stamp)) {
-            Some(mls) => Ok(Self { mls, provider }),
+            Some(mls) => Ok(Self::new(mls, provider)),
             None => Self::load(txn, slot, channel),
         }
     }
 
     /// Only for a group in which nothing has failed, and which is therefore what its slot holds.
-    pub(crate) fn keep(self, cache: &GroupCache) -> Result<()> {
+    pub(crate) fn keep(mut self, cache: &GroupCache) -> Result<()> {
+        self.drop_spent_keys()?;
         if let Some(stamp) = self.provider.stamp()? {
             cache.put(self.provider.slot, stamp, self.mls);
         }
@@ -121,7 +126,7 @@ impl<'a> Group<'a> {
             .build(&provider, me, me.credential())
             .map_err(Error::group)?;
         mls.set_configuration(&provider, &config())?;
-        Self { mls, provider }.apply_own(me, change)
+        Self::new(mls, provider).apply_own(me, change)
     }
 
     /// The caller must check the group's state and leaves against the directory.
@@ -144,8 +149,7 @@ impl<'a> Group<'a> {
             RatchetTreeIn::tls_deserialize_exact(tree).ok(),
         )
         .map_err(Error::group)?;
-        Self { mls: staged.into_group(&provider).map_err(Error::group)?, provider }
-            .of_channel(channel)
+        Self::new(staged.into_group(&provider).map_err(Error::group)?, provider).of_channel(channel)
     }
 
     /// An external commit, which replaces any earlier leaf of this device. The caller must check
@@ -178,7 +182,7 @@ impl<'a> Group<'a> {
             .map_err(Error::group)?
             .finalize(&provider)
             .map_err(Error::group)?;
-        let group = Self { mls, provider }.of_channel(channel)?;
+        let group = Self::new(mls, provider).of_channel(channel)?;
         Ok(Commit {
             group,
             message: serialize(bundle.commit())?,
@@ -189,21 +193,25 @@ impl<'a> Group<'a> {
 
     /// Commits in a copy, and leaves this slot as it is.
     pub(crate) fn commit(self, me: &Identity, change: Change) -> Result<Commit<'a>> {
-        Self { provider: self.provider.copy()?, mls: self.mls }.apply_own(me, change)
+        Self { provider: self.provider.copy()?, ..self }.apply_own(me, change)
     }
 
     pub(crate) fn encrypt(&mut self, me: &Identity, plaintext: &[u8]) -> Result<Bytes> {
         serialize(&self.mls.create_message(&self.provider, me, plaintext).map_err(Error::group)?)
     }
 
+    /// Call [`Group::drop_spent_keys`] after the last message of a transaction, and before a commit.
+    /// Storing the secrets after each one would cost more than decrypting it, in step with the group's size.
     pub(crate) fn decrypt(&mut self, entry: &[u8]) -> Incoming {
         // A commit that poses as a message has got past the server's ordering, so it must not apply.
         let Some(message) = protocol_message(entry, ContentType::Application) else {
             return Incoming::Unreadable;
         };
-        let Ok(processed) = self.mls.process_message(&self.provider, message) else {
-            return Incoming::Unreadable;
-        };
+        self.provider.holds_back.set(true);
+        let processed = self.mls.process_message(&self.provider, message);
+        self.provider.holds_back.set(false);
+        let Ok(processed) = processed else { return Incoming::Unreadable };
+        self.has_spent_keys = true;
         let sender = match processed.sender() {
             Sender::Member(index) => self.mls.public_group().leaf(*index).and_then(Leaf::of_node),
             _ => None,
@@ -215,6 +223,15 @@ impl<'a> Group<'a> {
             (ProcessedMessageContent::OwnPrivateMessage, _) => Incoming::Own,
             _ => Incoming::Unreadable,
         }
+    }
+
+    pub(crate) fn drop_spent_keys(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.has_spent_keys) {
+            // No past epoch is kept, so all that this does is store the message secrets.
+            let everything = PastEpochDeletion::delete_all();
+            self.mls.delete_past_epoch_secrets(&self.provider, everything).map_err(Error::group)?;
+        }
+        Ok(())
     }
 
     /// Judges another's commit on public state first, since a failure on secrets can differ from

@@ -1,0 +1,62 @@
+//! Prepares an external commit or, if the server's GroupInfo is of no use, a replacement.
+
+use std::sync::Arc;
+
+use qpc_wire::{ChannelId, ErrorCode, pb};
+
+use super::Client;
+use crate::{Error, Result};
+
+impl Client {
+    pub(super) async fn stage_join(&self, channel: ChannelId, shows_gap: bool) -> Result<()> {
+        let info = match self.call(&pb::GetGroupInfoRequest { channel: channel.into() }).await {
+            Err(error)
+                if matches!(
+                    error.code(),
+                    Some(ErrorCode::NoSuchChannel | ErrorCode::ChannelAccessDenied)
+                ) =>
+            {
+                // It may have been in the group for a while, and have messages to read from then.
+                self.read_inbox().await?;
+                self.read_channel(channel).await?;
+                return self.with(move |device| device.refused_entry(channel)).await;
+            }
+            outcome => Arc::new(outcome?),
+        };
+        // Whoever added this device before that state left an invitation, which loses no message.
+        self.read_inbox().await?;
+        self.prove(self.address().clone()).await?;
+        let (offered, last_commit) = (info.clone(), info.last_commit);
+        match self.with_proofs(move |device| device.stage_join(channel, &offered, shows_gap)).await
+        {
+            Err(cause) if is_unsound(&cause) => {
+                self.take_deposits(channel, info, shows_gap).await?;
+                self.with(move |device| device.cannot_join(channel, last_commit, cause)).await?
+            }
+            outcome => outcome?,
+        }
+        self.read_channel(channel).await
+    }
+
+    /// A deposit that fails its checks leaves the device with what it knew.
+    async fn take_deposits(
+        &self,
+        channel: ChannelId,
+        info: Arc<pb::GetGroupInfoResponse>,
+        is_news: bool,
+    ) -> Result<()> {
+        let pass_over = |error| if is_unsound(&error) { Ok(()) } else { Err(error) };
+        let farewells = info.farewells.clone();
+        self.with_proofs(move |device| device.take_deposited_state(channel, &info, is_news))
+            .await
+            .or_else(pass_over)?;
+        self.with_proofs(move |device| device.take_farewells(channel, &farewells, is_news))
+            .await
+            .or_else(pass_over)
+    }
+}
+
+/// Whether what the server offered is at fault, and not the way to it.
+fn is_unsound(error: &Error) -> bool {
+    matches!(error, Error::Group(_) | Error::Unproved(_))
+}

@@ -1,0 +1,150 @@
+//! The last way into a group: a new MLS group in the old one's place.
+//!
+//! Members refuse a replacement that lacks a change which they have seen. So whoever makes one
+//! first takes what it has missed from the server's deposits.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use qpc_wire::{ChannelId, pb};
+
+use super::{Device, channel::Channel, membership::Cause, vet::has_listed};
+use crate::{
+    Conversation, Error, Result, Timestamp,
+    mls::{Account, GroupState, Leaf},
+    store::Table,
+};
+
+/// When this device last set out to replace each channel's group.
+const REPLACEMENTS: Table<(), ChannelId, Vec<Timestamp>> = Table::new("replacements");
+
+/// Two devices that each refuse the other's group must not go on for ever.
+const REPLACEMENTS_AN_HOUR: usize = 5;
+
+impl Device<'_> {
+    /// Takes the admins' last state, if it follows from the last that this account knew. After
+    /// [`Error::Unproved`], prove those accounts and try once more.
+    pub(crate) fn take_deposited_state(
+        &self,
+        id: ChannelId,
+        info: &pb::GetGroupInfoResponse,
+        is_news: bool,
+    ) -> Result<()> {
+        let channel = self.channel(id)?.filter(Channel::is_outside);
+        let (Some(mut channel), Some(state)) = (channel, GroupState::decode(&info.deposited_state))
+        else {
+            return Ok(());
+        };
+        let known = self.known_state(id)?.filter(|_| channel.awaited.is_none()).unwrap_or_default();
+        let has_anchor = known.charter().is_some() || self.listed_charter(id)?.is_some();
+        if !has_anchor || state.version() <= known.version() {
+            return Ok(());
+        }
+        // The era dates the leaves that this device last saw.
+        let state = GroupState { era: known.era, ..state };
+        self.vet_shape(&channel, &state, info.last_commit)?;
+        self.vet_members(&mut channel, &state, false)?;
+        self.decline_if_blocked(&mut channel, &state)?;
+        self.note_membership(&mut channel, state, None, Cause::Joined { is_news })?;
+        self.save(&channel)
+    }
+
+    /// Takes those of `farewells` that a member's device has signed. After [`Error::Unproved`],
+    /// prove those accounts and try once more.
+    pub(crate) fn take_farewells(
+        &self,
+        id: ChannelId,
+        farewells: &[Bytes],
+        is_news: bool,
+    ) -> Result<()> {
+        let channel =
+            self.channel(id)?.filter(|channel| channel.is_outside() && channel.awaited.is_none());
+        let (Some(mut channel), Some(known)) = (channel, self.known_state(id)?) else {
+            return Ok(());
+        };
+        let (mut state, mut unproved) = (known.clone(), Vec::new());
+        let farewells = farewells.iter().take(known.accounts.len());
+        for (address, gone) in farewells.filter_map(|bytes| Account::decode(bytes)) {
+            // An admin leaves by a charter.
+            let may_leave =
+                |member: &&Account| member.since == gone.since && !known.is_admin(&address);
+            let (Some(member), Some(left)) = (known.member(&address).filter(may_leave), &gone.left)
+            else {
+                continue;
+            };
+            let signer = Leaf { address: address.clone(), key: left.device };
+            match self.recent_record(&address)? {
+                None => unproved.push(address),
+                Some(record)
+                    if has_listed(&record, &signer) && gone.has_signed_off(id, &address) =>
+                {
+                    state.accounts.insert(address, Account { left: gone.left, ..*member });
+                }
+                Some(_) => {}
+            }
+        }
+        if !unproved.is_empty() {
+            return Err(Error::Unproved(unproved));
+        } else if state != known {
+            self.note_membership(&mut channel, state, None, Cause::Joined { is_news })?;
+        }
+        self.save(&channel)
+    }
+
+    /// Joining has failed with `cause`, which is returned unless this device may now put a new MLS
+    /// group in place, with the members that it last knew, after the commit at `last_commit`.
+    pub(crate) fn cannot_join(&self, id: ChannelId, last_commit: u64, cause: Error) -> Result<()> {
+        let Some(mut channel) = self.channel(id)?.filter(Channel::is_outside) else {
+            return Ok(());
+        };
+        let knows_members =
+            channel.conversation.group().is_none() || self.knows_members(&channel)?;
+        let mut times = REPLACEMENTS.all(self.txn).get(&id)?.unwrap_or_default();
+        times.retain(|&time| self.is_recent(time, Duration::from_secs(3600)));
+        if !knows_members || times.len() >= REPLACEMENTS_AN_HOUR {
+            return Err(cause);
+        }
+        times.push(self.now);
+        REPLACEMENTS.all(self.txn).put(&id, &times)?;
+        self.warn(&channel.conversation, &format!("its encryption starts afresh, since {cause}"))?;
+        channel.replace_after = Some(last_commit);
+        self.save(&channel)
+    }
+
+    /// Building a commit has failed with `cause`, as it does once a member has put a useless key
+    /// into the tree. The log has been read to its head.
+    pub(crate) fn cannot_commit(&self, conversation: &Conversation, cause: Error) -> Result<()> {
+        if self.stop_replacing(conversation)? {
+            return Ok(());
+        }
+        let channel = self.current_channel(conversation)?;
+        let Some(mut channel) =
+            channel.filter(|channel| channel.slot.is_some() && channel.pending.is_none())
+        else {
+            return Err(cause);
+        };
+        self.leave_group(&mut channel)?;
+        self.save(&channel)?;
+        self.cannot_join(channel.id, channel.last_commit, cause)
+    }
+
+    /// Says whether a replacement was under way. If that cannot be made, another member may mend
+    /// the group meanwhile, so the next step is to try joining again.
+    pub(super) fn stop_replacing(&self, conversation: &Conversation) -> Result<bool> {
+        let Some(mut channel) = self.current_channel(conversation)?.filter(Channel::is_outside)
+        else {
+            return Ok(false);
+        };
+        let was_replacing = channel.replace_after.take().is_some();
+        self.save(&channel).map(|()| was_replacing)
+    }
+
+    /// Whether this device knows a group's members as well as its account does.
+    fn knows_members(&self, channel: &Channel) -> Result<bool> {
+        let listed = self.listed_charter(channel.id)?.map_or(0, |charter| charter.version);
+        Ok(channel.awaited.is_none()
+            && self.known_state(channel.id)?.is_some_and(|state| {
+                state.is_member(&self.me.address) && state.version() >= listed
+            }))
+    }
+}

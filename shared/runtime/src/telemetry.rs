@@ -13,11 +13,11 @@ use opentelemetry::{
 };
 use opentelemetry_otlp::SpanExporter;
 use opentelemetry_sdk::{Resource, propagation::TraceContextPropagator, trace::SdkTracerProvider};
-use tracing::{Level, Span};
+use tracing::{Level, Metadata, Span, Subscriber};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::{
     Layer,
-    filter::{FilterExt, Targets, filter_fn},
+    filter::{Targets, filter_fn},
     fmt,
     layer::SubscriberExt,
     util::SubscriberInitExt,
@@ -30,6 +30,15 @@ pub struct Telemetry(Option<SdkTracerProvider>);
 
 /// Call once, inside the Tokio runtime. `name` is the default of `OTEL_SERVICE_NAME`.
 pub fn init(config: &Config, name: &str) -> Result<Telemetry, Fatal> {
+    let provider = tracer_provider(name)?;
+    subscriber(config, provider.as_ref())?.try_init().map_err(anyhow::Error::from)?;
+    Ok(Telemetry(provider))
+}
+
+fn subscriber(
+    config: &Config,
+    provider: Option<&SdkTracerProvider>,
+) -> Result<impl Subscriber + Send + Sync + use<>, Fatal> {
     let terminal = io::stderr().is_terminal();
     // A log that cannot be written, as on a full disk, must not take the service down.
     let logs = fmt::layer().with_writer(io::stderr).with_ansi(terminal).log_internal_errors(false);
@@ -38,22 +47,22 @@ pub fn init(config: &Config, name: &str) -> Result<Telemetry, Fatal> {
         (LogFormat::Json, _) | (LogFormat::Auto, false) => logs.json().flatten_event(true).boxed(),
     };
     // Spans are for traces alone, so that they cost nothing while no collector is set.
-    let logs = logs.with_filter(log_filter(config)?.and(filter_fn(|metadata| metadata.is_event())));
-    let provider = tracer_provider(name)?;
-    let traces = provider.as_ref().map(|provider| {
-        let ours = Targets::new().with_target("qpc", Level::INFO);
+    let levels = log_filter(config)?;
+    let is_logged = move |site: &Metadata<'_>| {
+        site.is_event() && levels.would_enable(site.target(), site.level())
+    };
+    let logs = logs.with_filter(filter_fn(is_logged.clone()));
+    let traces = provider.map(|provider| {
         tracing_opentelemetry::layer()
             .with_location(false)
             .with_threads(false)
             .with_tracer(provider.tracer("qpc"))
-            .with_filter(ours)
+            .with_filter(filter_fn(is_traced))
     });
-    tracing_subscriber::registry()
-        .with(logs)
-        .with(traces)
-        .try_init()
-        .map_err(anyhow::Error::from)?;
-    Ok(Telemetry(provider))
+    // An absent layer asks for everything, which would switch on every span in h2 and quinn.
+    let traces_any = provider.is_some();
+    let wanted = filter_fn(move |site| is_logged(site) || traces_any && is_traced(site));
+    Ok(tracing_subscriber::registry().with(logs).with(traces).with(wanted))
 }
 
 impl Telemetry {
@@ -79,10 +88,15 @@ pub(crate) fn log_filter(config: &Config) -> Result<Targets, Fatal> {
     }) {
         return Err(invalid());
     }
-    // akd logs the names it looks up, and PostgreSQL's notices repeat at every start.
-    format!("akd=off,sqlx::postgres::notice=warn,{}", config.log.level)
+    // akd logs the names it looks up, sqlx the value of a mistyped `password=`, and PostgreSQL's
+    // notices repeat at every start.
+    format!("akd=off,sqlx_postgres::options=off,sqlx::postgres::notice=warn,{}", config.log.level)
         .parse()
         .map_err(|_| invalid())
+}
+
+fn is_traced(site: &Metadata<'_>) -> bool {
+    site.target().starts_with("qpc") && *site.level() <= Level::INFO
 }
 
 fn tracer_provider(name: &str) -> Result<Option<SdkTracerProvider>, Fatal> {
@@ -147,5 +161,20 @@ impl Extractor for Headers<'_> {
 
     fn keys(&self) -> Vec<&str> {
         self.0.keys().map(http::HeaderName::as_str).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_a_collector_no_span_is_made_and_no_library_logs_a_password() {
+        tracing::subscriber::with_default(subscriber(&Config::default(), None).unwrap(), || {
+            assert!(tracing::trace_span!(target: "h2", "poll").is_disabled());
+            assert!(tracing::info_span!(target: "qpc_gateway", "call").is_disabled());
+            assert!(tracing::event_enabled!(target: "qpc_gateway", Level::WARN));
+            assert!(!tracing::event_enabled!(target: "sqlx_postgres::options::parse", Level::WARN));
+        });
     }
 }

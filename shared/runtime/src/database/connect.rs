@@ -12,6 +12,24 @@ use crate::{Config, Fatal, config::Secret, error::is_outage};
 
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// What sqlx takes from a URL's query, with any hyphens left out. It ignores the rest.
+const PARAMETERS: [&str; 14] = [
+    "application_name",
+    "dbname",
+    "host",
+    "hostaddr",
+    "options",
+    "password",
+    "port",
+    "sslca",
+    "sslcert",
+    "sslkey",
+    "sslmode",
+    "sslrootcert",
+    "statementcachecapacity",
+    "user",
+];
+
 /// The URL of `service`'s role: its own setting if that is given. Otherwise the owner's, with the
 /// role `DATABASE_SCHEMA` and a password derived from the owner's password and the database key.
 pub fn service_url(config: &Config, service: Service) -> Result<Secret, Fatal> {
@@ -75,6 +93,13 @@ pub(super) fn password(url: &Url) -> String {
 pub(super) fn options(url: &Url, name: &str) -> Result<PgConnectOptions, Fatal> {
     let options = PgConnectOptions::from_url(url)
         .map_err(|error| Fatal::Config(format!("the database URL is not valid: {error}")))?;
+    for (parameter, _) in
+        url.query_pairs().filter(|(parameter, _)| !parameter.starts_with("options["))
+    {
+        if !PARAMETERS.contains(&&*parameter.replace('-', "")) {
+            tracing::warn!(%parameter, "the database URL has a parameter that is ignored");
+        }
+    }
     // PgBouncer refuses `extra_float_digits`, which only shapes floats that are sent as text.
     Ok(options
         .extra_float_digits(None)

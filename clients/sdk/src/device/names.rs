@@ -144,6 +144,8 @@ impl Device<'_> {
                     .all(self.txn)
                     .put(&channel.id, &Summary { has_asked: false, ..summary })?;
             }
+        } else if !ruling.state.is_member(&ruling.committer.address) {
+            // Whoever leaves neither answers nor asks.
         } else if !ruling.lacks_settings {
             channel.owed_notes.clear();
         } else if self.settings(channel.id)?.is_some() {

@@ -166,3 +166,20 @@ fn converged_a_device_whose_welcome_is_useless_joins_by_itself() {
     story.say(ANN, "two").unwrap();
     assert_eq!(story.news(DEE), ["two"]);
 }
+
+#[test]
+fn converged_a_request_for_the_name_outlasts_a_member_who_leaves_without_answering() {
+    let mut story = Story::new();
+    let id = story.id;
+    // Its login is cut short, so it never opens the account's note.
+    story.world.log_in(BEN);
+    story.world.crash(4);
+    story.news(4);
+    story.world.run(CY, async move |cy| cy.leave_group(id).await).unwrap();
+    story.news(ANN);
+    story.news(4);
+    assert_eq!(
+        story.world.phones[4].inspect(|tablet| tablet.groups())[0].name.as_deref(),
+        Some("team")
+    );
+}

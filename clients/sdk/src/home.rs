@@ -21,7 +21,7 @@ use crate::{
     store::{self, Cipher, Txn},
 };
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const HEADER: &[u8] = b"header";
 const SERVER: &[u8] = b"server";
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -146,6 +146,17 @@ impl Home {
         .await
     }
 
+    /// Call before writing any row, so that a release that would miss some refuses the home.
+    pub(crate) async fn raise_format(&self) -> Result<()> {
+        self.plain(|storage| match read_header(storage)?.filter(|header| header.format < FORMAT) {
+            Some(header) => {
+                Ok(storage.put(HEADER, &store::encode(&Header { format: FORMAT, ..header }))?)
+            }
+            None => Ok(()),
+        })
+        .await
+    }
+
     pub(crate) async fn remember(&self, server: &Server) -> Result<()> {
         let server = server.clone();
         self.plain(move |storage| {
@@ -252,6 +263,29 @@ fn read_header(storage: &dyn Storage) -> Result<Option<Header>> {
 
 fn read<T: DeserializeOwned>(storage: &dyn Storage, key: &[u8]) -> Result<Option<T>> {
     Ok(storage.get(key)?.map(|bytes| store::decode(&bytes)).transpose()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_client_marks_an_older_home_as_of_its_own_format() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(
+            folder.path().join("state.db"),
+            include_bytes!("../fixtures/format-1/state.db"),
+        )
+        .unwrap();
+        let home = Home::at(&folder).unwrap();
+        let format = async || home.plain(read_header).await.unwrap().unwrap().format;
+        let key = home.unlock(&Password::new("format 1").unwrap()).await.unwrap();
+        assert_eq!(format().await, 1);
+        crate::Client::open(home.clone(), &key, home.server().await.unwrap().unwrap())
+            .await
+            .unwrap();
+        assert_eq!(format().await, FORMAT);
+    }
 }
 
 #[cfg(test)]

@@ -284,6 +284,7 @@ impl Inner {
                 Ok((Txn::run(storage, &cipher, Durability::Ordered, Profile::identity)?, cipher))
             })
             .await?;
+        home.raise_format().await?;
         Ok(Self {
             home,
             cipher,

@@ -31,8 +31,8 @@ pub(crate) struct Page {
 
 impl Device<'_> {
     pub(crate) fn history(&self, conversation: &Conversation, first: u64) -> Result<Page> {
-        let history = HISTORY.of(self.txn, conversation);
-        Page::collect(first, |number| Ok(history.get(&number)?))
+        let history = HISTORY.series(self.txn, conversation);
+        Page::collect(first, |number| Ok(history.get(number)?))
     }
 
     pub(crate) fn unread(&self) -> Result<Page> {
@@ -54,7 +54,7 @@ impl Device<'_> {
     pub(crate) fn mark_read(&self, end: u64) -> Result<()> {
         let (first, last_end) = self.unread_range()?;
         let end = end.clamp(first, last_end);
-        (first..end).try_for_each(|number| UNREAD.all(self.txn).delete(&number))?;
+        UNREAD.series(self.txn, &()).delete(first..end)?;
         Ok(UNREAD_RANGE.all(self.txn).put(&(), &(end, last_end))?)
     }
 
@@ -101,7 +101,7 @@ impl Device<'_> {
         is_news: bool,
     ) -> Result<()> {
         let index = HISTORY_LENGTH.all(self.txn).get(conversation)?.unwrap_or_default();
-        HISTORY.of(self.txn, conversation).put(&index, event)?;
+        HISTORY.series(self.txn, conversation).put(index, event)?;
         HISTORY_LENGTH.all(self.txn).put(conversation, &(index + 1))?;
         if is_news { self.queue(&Unread::InHistory(conversation.clone(), index)) } else { Ok(()) }
     }
@@ -118,33 +118,33 @@ impl Device<'_> {
 
     /// Deletes a history, read or not. It renumbers the unread events, so it needs the home's lock.
     pub(super) fn discard(&self, conversation: &Conversation) -> Result<()> {
-        let (unread, (first, end)) = (UNREAD.all(self.txn), self.unread_range()?);
+        let (unread, (first, end)) = (UNREAD.series(self.txn, &()), self.unread_range()?);
         let mut kept_from = end;
         for number in (first..end).rev() {
-            let event = unread.get(&number)?;
-            unread.delete(&number)?;
+            let event = unread.get(number)?;
+            unread.delete(number..number + 1)?;
             if let Some(event) = event
                 .filter(|event| !matches!(event, Unread::InHistory(of, _) if of == conversation))
             {
                 kept_from -= 1;
-                unread.put(&kept_from, &event)?;
+                unread.put(kept_from, &event)?;
             }
         }
         UNREAD_RANGE.all(self.txn).put(&(), &(kept_from, end))?;
-        HISTORY.of(self.txn, conversation).clear()?;
+        HISTORY.series(self.txn, conversation).clear()?;
         Ok(HISTORY_LENGTH.all(self.txn).delete(conversation)?)
     }
 
     fn queue(&self, unread: &Unread) -> Result<()> {
         let (first, end) = self.unread_range()?;
-        UNREAD.all(self.txn).put(&end, unread)?;
+        UNREAD.series(self.txn, &()).put(end, unread)?;
         Ok(UNREAD_RANGE.all(self.txn).put(&(), &(first, end + 1))?)
     }
 
     fn unread_event(&self, number: u64) -> Result<Option<Event>> {
-        match UNREAD.all(self.txn).get(&number)? {
+        match UNREAD.series(self.txn, &()).get(number)? {
             Some(Unread::InHistory(conversation, index)) => {
-                let event = HISTORY.of(self.txn, &conversation).get(&index)?;
+                let event = HISTORY.series(self.txn, &conversation).get(index)?;
                 Ok(Some(
                     event.ok_or_else(|| {
                         StorageError::Damaged("an unread event is missing".into())

@@ -588,6 +588,8 @@ async fn a_home_of_format_1_opens_whole() {
             "still on the server"
         ]));
         assert!(texts(device.unread()?).eq(["unread", "still on the server"]));
+        device.mark_read(device.unread()?.first + 2)?;
+        assert!(device.unread()?.events.is_empty());
 
         assert!(device.start_lookup(vec![alice.clone().into()])?.request().known_size > 0);
         assert!(device.restock(&pb::KeyPackageStock::default(), false)?.is_some());

@@ -16,6 +16,8 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct SqliteStorage {
     connection: Connection,
     lock: PathBuf,
+    /// What the connection is set to.
+    durability: Option<Durability>,
 }
 
 impl SqliteStorage {
@@ -47,7 +49,7 @@ impl SqliteStorage {
              PRAGMA journal_size_limit = 4194304;
              CREATE TABLE IF NOT EXISTS rows (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL);",
         )?;
-        Ok(Self { connection, lock: folder.join("use.lock") })
+        Ok(Self { connection, lock: folder.join("use.lock"), durability: None })
     }
 
     fn execute(
@@ -62,10 +64,13 @@ impl SqliteStorage {
 impl Storage for SqliteStorage {
     fn begin(&mut self, durability: Durability) -> Result<(), StorageError> {
         // SQLite applies this pragma when it is prepared, so it cannot be cached.
-        self.connection.execute_batch(match durability {
-            Durability::Synced => "PRAGMA synchronous = FULL",
-            Durability::Ordered => "PRAGMA synchronous = NORMAL",
-        })?;
+        if self.durability.take() != Some(durability) {
+            self.connection.execute_batch(match durability {
+                Durability::Synced => "PRAGMA synchronous = FULL",
+                Durability::Ordered => "PRAGMA synchronous = NORMAL",
+            })?;
+        }
+        self.durability = Some(durability);
         self.execute("BEGIN IMMEDIATE", [])
     }
 

@@ -1,12 +1,14 @@
 //! Typed and encrypted rows within one transaction.
 //!
 //! A row's key is two keyed hashes of 16 bytes: of its table and scope, and of its own key. Its
-//! value is CBOR, sealed with that key as the context.
+//! value is CBOR, sealed with that key as the context. A [`Series`] has a number in place of the
+//! second hash.
 
 use std::{
     cell::RefCell,
     collections::{BTreeMap, HashMap},
     marker::PhantomData,
+    ops::Range,
     sync::{Mutex, PoisonError},
 };
 
@@ -43,6 +45,9 @@ pub(crate) struct Space<'a, K, V> {
     types: PhantomData<fn(K) -> V>,
 }
 
+/// Numbered rows that lie side by side, so that a long run of them costs few pages of the disk.
+pub(crate) struct Series<'a, V>(Space<'a, u64, V>);
+
 pub(crate) struct Txn<'a> {
     storage: &'a dyn Storage,
     cipher: &'a Cipher,
@@ -67,7 +72,7 @@ impl Cipher {
         if recent.len() >= RECENT_NAMES {
             recent.clear();
         }
-        *recent.entry((table, std::mem::take(&mut encode(name)))).or_insert_with_key(|(_, name)| {
+        *recent.entry((table, encode(name).to_vec())).or_insert_with_key(|(_, name)| {
             let tag = self.names.tag(&[table.as_bytes(), name]);
             std::array::from_fn(|index| tag[index])
         })
@@ -88,6 +93,12 @@ impl<S: Serialize, K, V> Table<S, K, V> {
 impl<K, V> Table<(), K, V> {
     pub(crate) fn all<'a>(&self, txn: &'a Txn<'a>) -> Space<'a, K, V> {
         self.of(txn, &())
+    }
+}
+
+impl<S: Serialize, V> Table<S, u64, V> {
+    pub(crate) fn series<'a>(&self, txn: &'a Txn<'a>, scope: &S) -> Series<'a, V> {
+        Series(self.of(txn, scope))
     }
 }
 
@@ -166,13 +177,7 @@ impl dyn Storage + '_ {
 
 impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
     pub(crate) fn get(&self, key: &K) -> Result<Option<V>, StorageError> {
-        let key = self.row_key(key);
-        self.txn.attempt(|| {
-            if let Some(value) = self.txn.unwritten.borrow().get(&key) {
-                return decode(value).map(Some);
-            }
-            self.txn.storage.get(&key)?.map(|sealed| decode(&self.open(&key, &sealed)?)).transpose()
-        })
+        self.read(&self.row_key(key))
     }
 
     pub(crate) fn stamp(&self, key: &K) -> Result<Option<Stamp>, StorageError> {
@@ -212,6 +217,15 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
         self.txn.attempt(|| self.rows()?.iter().try_for_each(copy))
     }
 
+    fn read(&self, key: &[u8]) -> Result<Option<V>, StorageError> {
+        self.txn.attempt(|| {
+            if let Some(value) = self.txn.unwritten.borrow().get(key) {
+                return decode(value).map(Some);
+            }
+            self.txn.storage.get(key)?.map(|sealed| decode(&self.open(key, &sealed)?)).transpose()
+        })
+    }
+
     fn rows(&self) -> Result<Vec<super::Row>, StorageError> {
         self.txn.flush()?;
         self.txn.storage.scan(&self.prefix, &self.last_key())
@@ -241,8 +255,41 @@ impl<K: Serialize, V: Serialize + DeserializeOwned> Space<'_, K, V> {
     }
 }
 
+/// Format 1 kept these rows under hashed keys, where they are still found.
+impl<V: Serialize + DeserializeOwned> Series<'_, V> {
+    pub(crate) fn get(&self, number: u64) -> Result<Option<V>, StorageError> {
+        self.0
+            .read(&self.row_key(number))?
+            .map_or_else(|| self.0.get(&number), |value| Ok(Some(value)))
+    }
+
+    /// The number must be free.
+    pub(crate) fn put(&self, number: u64, value: &V) -> Result<(), StorageError> {
+        self.0.write(self.row_key(number), encode(value))
+    }
+
+    pub(crate) fn delete(&self, numbers: Range<u64>) -> Result<(), StorageError> {
+        if numbers.is_empty() {
+            return Ok(());
+        }
+        // The rows of format 1 come before all others.
+        if self.0.read(&self.row_key(numbers.start))?.is_none() {
+            numbers.clone().try_for_each(|number| self.0.delete(&number))?;
+        }
+        self.0.txn.delete(&self.row_key(numbers.start), &self.row_key(numbers.end - 1))
+    }
+
+    pub(crate) fn clear(&self) -> Result<(), StorageError> {
+        self.0.clear()
+    }
+
+    fn row_key(&self, number: u64) -> Vec<u8> {
+        [self.0.prefix, u128::from(number).to_be_bytes()].concat()
+    }
+}
+
 pub(crate) fn encode(value: &impl Serialize) -> Zeroizing<Vec<u8>> {
-    let mut bytes = Zeroizing::new(Vec::new());
+    let mut bytes = Zeroizing::new(Vec::with_capacity(256));
     ciborium::into_writer(value, &mut *bytes)
         .expect("our types serialise, and a Vec takes any length");
     bytes

@@ -310,6 +310,7 @@ impl<'a> Device<'a> {
     /// makes a new one.
     pub(crate) fn forget(&self, id: ChannelId) -> Result<()> {
         let Some(mut channel) = self.channel(id)? else { return Ok(()) };
+        let was_new = channel.is_new();
         self.leave_group(&mut channel)?;
         if self.known(id)?.is_some() {
             self.expel(&mut channel)?;
@@ -320,8 +321,9 @@ impl<'a> Device<'a> {
                 "the server has lost the conversation, with any that were unread",
             )?;
             FORGOTTEN.all(self.txn).put(&id, &channel)?;
+        } else if !was_new {
+            self.list_charter(id, None)?;
         }
-        self.list_charter(id, None)?;
         CURRENT.all(self.txn).delete(&channel.conversation)?;
         Ok(CHANNELS.all(self.txn).delete(&id)?)
     }

@@ -22,7 +22,7 @@ const REPLACEMENTS: Table<(), ChannelId, Vec<Timestamp>> = Table::new("replaceme
 const REPLACEMENTS_AN_HOUR: usize = 5;
 
 impl Device<'_> {
-    /// Takes the admins' last state, if it follows from the last that this account knew. After
+    /// Takes the admins' last state, checked as that of a group to join. After
     /// [`Error::Unproved`], prove those accounts and try once more.
     pub(crate) fn take_deposited_state(
         &self,
@@ -36,8 +36,7 @@ impl Device<'_> {
             return Ok(());
         };
         let known = self.known_state(id)?.filter(|_| channel.awaited.is_none()).unwrap_or_default();
-        let has_anchor = known.charter().is_some() || self.listed_charter(id)?.is_some();
-        if !has_anchor || state.version() <= known.version() {
+        if state.version() <= known.version() {
             return Ok(());
         }
         // The era dates the leaves that this device last saw.

@@ -183,3 +183,14 @@ fn converged_a_request_for_the_name_outlasts_a_member_who_leaves_without_answeri
         Some("team")
     );
 }
+
+#[test]
+fn converged_a_newcomer_rebuilds_a_group_that_was_spoilt_before_it_came() {
+    let mut story = Story::new();
+    let id = story.id;
+    story.world.run(ANN, async move |ann| ann.add_members(id, &["dee"]).await).unwrap();
+    story.spoil();
+    story.news(DEE);
+    story.say(DEE, "anyone here?").unwrap();
+    assert_eq!(story.news(ANN).last().unwrap(), "anyone here?");
+}

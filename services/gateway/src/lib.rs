@@ -17,6 +17,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Context as _;
 use qpc_rpc::Service;
 use qpc_runtime::{Config, Context, Fatal, listen};
+use qpc_wire::DeviceId;
 use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -73,6 +74,8 @@ struct Gateway {
     buffers: Buffers,
     /// By address.
     account_calls: InFlight<String>,
+    /// Keeps a stolen device, however many connections it has, from crowding out its own revocation.
+    device_calls: InFlight<DeviceId>,
     refusals: Refusals,
     relistings: Semaphore,
     subscriptions: Subscriptions,
@@ -102,6 +105,11 @@ impl Gateway {
                 CALLS_PER_ACCOUNT,
                 &metrics.limits.account_calls,
             ),
+            device_calls: InFlight::new(
+                "calls at once by this device",
+                CALLS_PER_ACCOUNT,
+                &metrics.limits.account_calls,
+            ),
             refusals: Refusals::new(&metrics.limits),
             relistings: Semaphore::new(RELISTINGS_IN_FLIGHT),
             subscriptions,
@@ -115,6 +123,7 @@ impl Gateway {
             swept.admission.forget_quiet_sources();
             swept.refusals.forget_quiet_sources();
             swept.account_calls.forget_idle();
+            swept.device_calls.forget_idle();
             async { Ok(()) }
         });
         gateway

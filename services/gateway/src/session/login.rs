@@ -69,8 +69,8 @@ impl Session {
         if lock(&self.login).login.is_some() { Standing::LoggedIn } else { Standing::Anonymous }
     }
 
-    pub(super) fn account(&self) -> Result<String, WireError> {
-        Ok(lock(&self.login).logged_in()?.address.clone())
+    pub(super) fn device(&self) -> Result<CallerDevice, WireError> {
+        lock(&self.login).logged_in().cloned()
     }
 
     pub(super) fn caller(&self) -> pb::Caller {

@@ -40,8 +40,8 @@ use crate::{
     push::PushQueue,
 };
 
-/// Calls of one connection that have a place among its account's, or wait for one. The rest
-/// wait here, so that a device that catches up does not crowd out the account's others.
+/// Calls of one connection that have a place among its device's, or wait for one. The rest wait
+/// here, with no deadline.
 const CALLS_IN_LINE: usize = 4;
 
 /// How long a refused connection has to make the call that tells it so.
@@ -206,7 +206,9 @@ impl Session {
         // Held until the response is charged to the buffers, and not while a slow device reads it.
         let _places = if method.access() == Access::Device {
             let in_line = self.in_line.acquire().await;
-            Some((in_line, self.gateway.account_calls.enter(self.account()?).await?))
+            let device = self.device()?;
+            let of_device = self.gateway.device_calls.enter(device.id).await?;
+            Some((in_line, of_device, self.gateway.account_calls.enter(device.address).await?))
         } else {
             None
         };

@@ -79,10 +79,10 @@ fn closed_a_device_sends_nothing_in_a_group_that_stops_short_of_what_its_account
     let id = story.id;
     story.log_in(DEE);
     story.world.run(ANN, async move |ann| ann.add_members(id, &["dee"]).await).unwrap();
-    let before = story.world.server.lock().channel(id.as_slice()).unwrap().clone();
+    let before = story.log(|log| log.clone());
     story.world.run(ANN, async move |ann| ann.remove_members(id, &["cy"]).await).unwrap();
     story.news(DEE);
-    *story.world.server.lock().channel(id.as_slice()).unwrap() = before;
+    story.log(|log| *log = before);
 
     story.news(4);
     let refusal = story.say(4, "not for Cy").unwrap_err();
@@ -145,11 +145,9 @@ fn closed_a_deposit_counts_only_with_the_right_signature() {
     let farewells = [farewell(&Identity { key: dee.key, ..cy.clone() }), farewell(&ann), vec![1]];
     let state = story.with_dee(&cy).encode();
     story.spoil();
-    {
-        let mut server = story.world.server.lock();
-        let log = server.channel(story.id.as_slice()).unwrap();
+    story.log(|log| {
         (log.deposited_state, log.farewells) = (state.into(), farewells.map(Into::into).into());
-    }
+    });
     story.assert_refused("starts afresh");
     assert_eq!(story.members(BEN), ["ann", "ben", "cy"]);
 }

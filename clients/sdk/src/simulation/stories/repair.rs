@@ -14,12 +14,10 @@ fn converged_a_device_that_joined_a_branch_which_the_others_skipped_finds_its_wa
         let first = Group::create(cy.txn, cy.me, story.id, change)?;
         Ok((first.message, first.group.group_info(cy.me)?))
     });
-    {
-        let mut server = story.world.server.lock();
-        let log = server.channel(story.id.as_slice()).unwrap();
+    story.log(|log| {
         log.push(pb::EntryKind::Commit, commit);
         log.group_info = branch;
-    }
+    });
     story.log_in(BEN);
 
     story.say(ANN, "one").unwrap();
@@ -78,7 +76,7 @@ fn converged_a_device_of_a_former_admin_may_sign_again_once_the_account_is_back(
     story.world.run(CY, async move |cy| cy.demote(id, &["ann"]).await).unwrap();
     story.log_in(CY);
     story.revoke_others(4);
-    story.world.server.lock().channel(id.as_slice()).unwrap().expire();
+    story.log(Log::expire);
     let news = story.news(BEN);
     assert!(matches!(&news[..], [gap] if gap.contains("expired")), "{news:?}");
     assert_eq!(story.members(BEN), ["ann", "ben", "cy"]);

@@ -118,12 +118,22 @@ impl RawAccount {
         &self,
         wire: &Wire,
     ) -> Result<pb::FinishRegistrationRequest, WireError> {
+        self.start_registration_with(wire, DEV_TOKEN, None).await
+    }
+
+    pub async fn start_registration_with(
+        &self,
+        wire: &Wire,
+        token: &str,
+        stamp: Option<pb::Stamp>,
+    ) -> Result<pb::FinishRegistrationRequest, WireError> {
         let (password, stretching) = (self.password.as_bytes(), least_stretching());
         let started = ClientRegistration::<Suite>::start(&mut OsRng, password).expect("a request");
         let request = pb::StartRegistrationRequest {
             address: self.address.to_string(),
-            sign_up_token: DEV_TOKEN.into(),
+            sign_up_token: token.into(),
             opaque: bytes(started.message.serialize()),
+            stamp: stamp.clone(),
         };
         let answer = wire.call(request).await?;
         let response = RegistrationResponse::deserialize(&answer.opaque).expect("a response");
@@ -131,12 +141,13 @@ impl RawAccount {
             ClientRegistrationFinishParameters::new(identifiers(&self.address), Some(&stretching));
         let finished = started.state.finish(&mut OsRng, password, response, parameters);
         Ok(pb::FinishRegistrationRequest {
-            sign_up_token: DEV_TOKEN.into(),
+            sign_up_token: token.into(),
             opaque: bytes(finished.expect("a registration record").message.serialize()),
             opaque_version: answer.opaque_version,
             // The server only stores it, and this account keeps its key.
             wrapped_account_key: bytes(rand::random::<[u8; 32]>()),
             record: self.record.as_bytes().clone(),
+            stamp,
         })
     }
 

@@ -1,4 +1,4 @@
-//! Reads a process's `/metrics`, `/healthz` and `/readyz`.
+//! Plain HTTP with a process of the test, and its `/metrics`.
 
 use std::net::SocketAddr;
 
@@ -9,10 +9,24 @@ use tokio::{
 
 /// The status and the body, or `None` if nothing answers.
 pub async fn get(address: SocketAddr, path: &str) -> Option<(u16, String)> {
+    exchange(address, &format!("GET {path} HTTP/1.0\r\n\r\n")).await
+}
+
+pub async fn post(address: SocketAddr, path: &str, body: &str) -> Option<(u16, String)> {
+    exchange(
+        address,
+        &format!("POST {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len()),
+    )
+    .await
+}
+
+async fn exchange(address: SocketAddr, request: &str) -> Option<(u16, String)> {
     let mut stream = TcpStream::connect(address).await.ok()?;
-    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.ok()?;
-    let mut response = String::new();
-    crate::patiently("an HTTP response", stream.read_to_string(&mut response)).await.ok()?;
+    stream.write_all(request.as_bytes()).await.ok()?;
+    let mut response = Vec::new();
+    // A server that has not read all of a request resets the connection after its answer.
+    let _ = crate::patiently("an HTTP response", stream.read_to_end(&mut response)).await;
+    let response = String::from_utf8_lossy(&response);
     let (head, body) = response.split_once("\r\n\r\n")?;
     Some((head.split(' ').nth(1)?.parse().ok()?, body.to_owned()))
 }

@@ -73,7 +73,10 @@ impl Program {
         let mut command = Command::new(program);
         for (name, _) in env::vars_os() {
             let starts = |prefix: &&str| name.as_encoded_bytes().starts_with(prefix.as_bytes());
-            if ["QPC_", "PG", "OTEL_"].iter().any(starts) && name != "QPC_POSTGRES_BIN" {
+            let is_proxy = name.to_ascii_lowercase().as_encoded_bytes().ends_with(b"_proxy");
+            if (is_proxy || ["QPC_", "PG", "OTEL_"].iter().any(starts))
+                && name != "QPC_POSTGRES_BIN"
+            {
                 command.env_remove(name);
             }
         }

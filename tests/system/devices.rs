@@ -3,18 +3,12 @@
 use qpc_tests::{Stack, User};
 use serde_json::json;
 
-async fn log_in(stack: &Stack, name: &str) -> (User, String) {
-    let user = stack.user(name);
-    let id = user.json(&["login", name]).await[0]["device"].as_str().unwrap().to_owned();
-    (user, id)
-}
-
 #[tokio::test]
 async fn closed_a_revoked_device_is_out_of_every_chat_at_once_and_gets_nothing_more() {
     let stack = Stack::start().await;
     let (alice, bob) = (stack.register("alice").await, stack.register("bob").await);
     let carol = stack.register("carol").await;
-    let (phone, lost) = log_in(&stack, "alice").await;
+    let (phone, lost) = stack.log_in("alice").await;
     bob.send("alice", "to both").await;
     // Carol is invited by the phone, and comes to read only after it is revoked.
     phone.send("carol", "from the phone").await;
@@ -61,7 +55,7 @@ async fn closed_a_revoked_device_is_out_of_every_chat_at_once_and_gets_nothing_m
 async fn a_new_password_locks_no_device_out_and_the_old_one_adds_none() {
     let stack = Stack::start().await;
     let (alice, bob) = (stack.register("alice").await, stack.register("bob").await);
-    let ((laptop, _), (tablet, _)) = (log_in(&stack, "alice").await, log_in(&stack, "alice").await);
+    let ((laptop, _), (tablet, _)) = (stack.log_in("alice").await, stack.log_in("alice").await);
     let (old, new) = (alice.password().to_owned(), "a new password");
     let both = |user: &User| user.clone().with("QPC_NEW_PASSWORD", new);
     let renewed = |user: &User| user.clone().with("QPC_PASSWORD", new);
@@ -105,7 +99,7 @@ async fn a_new_password_locks_no_device_out_and_the_old_one_adds_none() {
 async fn a_login_past_the_limit_of_devices_says_how_to_make_room_and_then_works() {
     let stack = Stack::builder().env("QPC_LIMITS_ACCOUNT_DEVICES", "2").start().await;
     let alice = stack.register("alice").await;
-    let ((_, phone), tablet) = (log_in(&stack, "alice").await, stack.user("alice"));
+    let ((_, phone), tablet) = (stack.log_in("alice").await, stack.user("alice"));
     tablet.run(&["login", "alice"]).await.fails(1, "qpc device revoke");
     alice.ok(&["device", "revoke", &phone]).await;
     tablet.ok(&["login", "alice"]).await;

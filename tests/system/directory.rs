@@ -213,20 +213,15 @@ async fn after_sigkill_amid_publishes_the_log_continues_from_the_old_pin() {
 #[tokio::test]
 async fn a_client_sees_a_restored_database_as_a_rollback_and_then_as_a_fork() {
     let stack = Stack::builder().split().start().await;
-    let (directory, sql) = (Directory::of(&stack), stack.sql().await);
-    let run = async |statement: &str| {
-        for table in ["head", "records", "nodes", "epochs", "hashes"] {
-            let statement = sqlx::AssertSqlSafe(statement.replace('$', table));
-            sqlx::raw_sql(statement).execute(&sql).await.unwrap();
-        }
-    };
+    let (directory, tables) =
+        (Directory::of(&stack), ["head", "records", "nodes", "epochs", "hashes"]);
     let ([one, two], [bob]) = (versions("alice"), versions("bob"));
     directory.publish(&one).await.unwrap();
-    run("CREATE TABLE public.$ AS TABLE key_transparency.$").await;
+    stack.save_tables(&tables).await;
     directory.publish(&two).await.unwrap();
     let pin = directory.prove(&two, None).await.pin;
 
-    run("DELETE FROM key_transparency.$; INSERT INTO key_transparency.$ TABLE public.$").await;
+    stack.restore_tables(&tables).await;
     let rollback = ProofError::Rollback { seen: 2, shown: 1 };
     assert_eq!(directory.check(&one, Some(&pin)).await, Err(rollback));
     directory.publish(&bob).await.unwrap();

@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod account;
+mod accountable;
 mod auth;
 mod chaos;
 mod chat;

@@ -58,6 +58,15 @@ pub(crate) struct Options {
     /// Accept any certificate, which lets anyone on the path pose as the server
     #[arg(long, global = true, env = "QPC_DANGER_ACCEPT_INVALID_CERTS", value_parser = clap::builder::BoolishValueParser::new())]
     pub(crate) danger_accept_invalid_certs: bool,
+    /// The keys of witnesses that must vouch for the key directory, with commas between, or `none`. A home remembers them
+    #[arg(long, global = true, env = "QPC_WITNESSES", value_name = "KEYS")]
+    pub(crate) witnesses: Option<String>,
+    /// How many of the witnesses must [default: more than half]
+    #[arg(long, global = true, env = "QPC_WITNESS_QUORUM", value_name = "K")]
+    pub(crate) witness_quorum: Option<usize>,
+    /// How lately they must have, such as 10m [default: 1h]
+    #[arg(long, global = true, env = "QPC_MAX_CHECKPOINT_AGE", value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub(crate) max_checkpoint_age: Option<Duration>,
     /// A file that holds the password
     #[arg(long, global = true, env = "QPC_PASSWORD_FILE", value_name = "FILE")]
     pub(crate) password_file: Option<PathBuf>,
@@ -91,7 +100,31 @@ pub(crate) enum Command {
     /// Check that the server answers
     Ping,
     /// Look an account up in the key directory, and check the proof
-    CheckKey { name: String },
+    CheckKey {
+        name: String,
+        /// Show every key and device that the account has ever had
+        #[arg(long)]
+        history: bool,
+    },
+    /// Show the number, and its QR code, that you and one other person can compare
+    SafetyNumber {
+        name: String,
+        /// The number that they see. Exit code 5 means that it differs
+        #[arg(long, value_name = "DIGITS")]
+        compare: Option<String>,
+    },
+    /// Trust someone's new key, which their old one did not sign
+    AcceptKey {
+        name: String,
+        /// Do not ask, but accept only the key with this fingerprint, from their `qpc whoami`
+        #[arg(long)]
+        fingerprint: Option<String>,
+        #[command(flatten)]
+        consent: Consent,
+    },
+    /// Check that the key directory is honest, and deal with its lies
+    #[command(subcommand)]
+    Directory(DirectoryCommand),
     /// Refill this device's KeyPackages now
     RefreshKeypackage,
     /// Send a message. Exit code 0 means that the server has stored it
@@ -205,6 +238,47 @@ pub(crate) enum DeviceCommand {
 pub(crate) enum AccountCommand {
     /// Change the password, to QPC_NEW_PASSWORD or to one that is asked for
     Passwd,
+    /// Replace the account key. Contacts accept the new one unasked, and conversations go on
+    Rotate(Consent),
+    /// End the account for good: delete its data on the server, and this home's keys and history
+    Burn(Consent),
+    /// Make and print a recovery key, with which a forgotten password can be replaced
+    RecoveryKey {
+        /// Leave the account with no recovery key
+        #[arg(long)]
+        remove: bool,
+        #[command(flatten)]
+        consent: Consent,
+    },
+    /// Sign in on a new home with the recovery key, from QPC_RECOVERY_KEY or a prompt, and set a new password
+    Recover {
+        name: String,
+        /// Also revoke every other device
+        #[arg(long)]
+        revoke_others: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum DirectoryCommand {
+    /// Check this account's whole history now, and list the alarms. Exit code 5 means that there are some
+    Check,
+    /// Dismiss the alarms, so that messages are sent again
+    Dismiss(Consent),
+    /// Print the signed checkpoints that this device holds against the directory
+    Evidence,
+    /// Check a file of evidence. It needs no account and no server
+    Verify {
+        /// From `qpc directory evidence` or from a witness, or - for standard input
+        file: PathBuf,
+    },
+}
+
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct Consent {
+    /// Do not ask first
+    #[arg(long, short)]
+    pub(crate) yes: bool,
 }
 
 fn device_id(text: &str) -> Result<DeviceId, &'static str> {

@@ -4,10 +4,10 @@ use std::{
     env,
     fs::File,
     io::{self, IsTerminal, Read},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
-use qpc_sdk::{HomeKey, Password};
+use qpc_sdk::{HomeKey, Password, RecoveryCode};
 use zeroize::Zeroizing;
 
 use crate::{
@@ -24,8 +24,16 @@ pub(crate) fn given_password(options: &Options) -> Result<Option<Password>> {
 
 /// The one that is to replace it.
 pub(crate) fn given_new_password() -> Result<Option<Password>> {
-    let file = env::var_os("QPC_NEW_PASSWORD_FILE").filter(|path| !path.is_empty());
-    given(file.as_deref().map(Path::new), "QPC_NEW_PASSWORD")
+    given(file_of("QPC_NEW_PASSWORD").as_deref(), "QPC_NEW_PASSWORD")
+}
+
+pub(crate) fn recovery_code() -> Result<RecoveryCode> {
+    const VARIABLE: &str = "QPC_RECOVERY_KEY";
+    let text = match given_text(file_of(VARIABLE).as_deref(), VARIABLE, "recovery key")? {
+        Some(text) => text,
+        None => prompt("Recovery key: ", "the recovery key", "set QPC_RECOVERY_KEY")?,
+    };
+    text.parse().map_err(Failure::usage)
 }
 
 /// The password itself, for what the home's key alone cannot do.
@@ -55,6 +63,10 @@ pub(crate) fn save_key(options: &Options, home: &Path, key: &HomeKey) {
         .map(|entry| entry.set_password(&Zeroizing::new(hex::encode(key.expose()))));
 }
 
+pub(crate) fn forget_key(options: &Options, home: &Path) {
+    let _ = entry(options, home).map(|entry| entry.delete_credential());
+}
+
 fn entry(options: &Options, home: &Path) -> Option<keyring::Entry> {
     if options.no_keyring {
         None
@@ -71,34 +83,48 @@ fn read_file(path: &Path) -> io::Result<Zeroizing<String>> {
     qpc_text::decode_secret(&bytes).map(Zeroizing::new).map_err(io::Error::other)
 }
 
-fn given(file: Option<&Path>, variable: &str) -> Result<Option<Password>> {
-    let text = match (file, env::var(variable)) {
-        (Some(path), _) => read_file(path).map_err(|error| {
-            Failure::usage(format!("cannot read the password in {}: {error}", path.display()))
-        })?,
-        (None, Ok(text)) if !text.is_empty() => Zeroizing::new(text),
-        (None, Err(env::VarError::NotUnicode(_))) => {
-            return Err(Failure::usage(format!("{variable} is not UTF-8")));
-        }
-        _ => return Ok(None),
-    };
-    Password::new(text.trim_end_matches(['\r', '\n'])).map(Some).map_err(Failure::usage)
+fn file_of(variable: &str) -> Option<PathBuf> {
+    env::var_os(format!("{variable}_FILE")).filter(|path| !path.is_empty()).map(PathBuf::from)
 }
 
-/// A password that is being chosen is asked for twice, since nobody can reset it.
-fn ask(what: &str, twice: bool, instead: &str) -> Result<Password> {
-    let no_terminal =
-        || Failure::usage(format!("there is no terminal to ask for the password on; {instead}"));
-    if !io::stdin().is_terminal() && !io::stderr().is_terminal() {
-        return Err(no_terminal());
+fn given(file: Option<&Path>, variable: &str) -> Result<Option<Password>> {
+    let password = |text: Zeroizing<String>| Password::new(text.trim_end_matches(['\r', '\n']));
+    given_text(file, variable, "password")?.map(password).transpose().map_err(Failure::usage)
+}
+
+fn given_text(
+    file: Option<&Path>,
+    variable: &str,
+    what: &str,
+) -> Result<Option<Zeroizing<String>>> {
+    match (file, env::var(variable)) {
+        (Some(path), _) => read_file(path).map(Some).map_err(|error| {
+            Failure::usage(format!("cannot read the {what} in {}: {error}", path.display()))
+        }),
+        (None, Ok(text)) if !text.is_empty() => Ok(Some(Zeroizing::new(text))),
+        (None, Err(env::VarError::NotUnicode(_))) => {
+            Err(Failure::usage(format!("{variable} is not UTF-8")))
+        }
+        _ => Ok(None),
     }
-    let ask = |prompt| {
-        let typed = Zeroizing::new(rpassword::prompt_password(prompt).map_err(|_| no_terminal())?);
-        Password::new(&typed).map_err(Failure::usage)
+}
+
+/// A password that is being chosen is asked for twice, since no operator can reset it.
+fn ask(what: &str, twice: bool, instead: &str) -> Result<Password> {
+    let ask = |text: String| {
+        Password::new(&prompt(&text, "the password", instead)?).map_err(Failure::usage)
     };
     let password = ask(format!("{what}: "))?;
     if twice && ask(format!("{what} again: "))? != password {
         return Err(Failure::usage("the two passwords differ; try again"));
     }
     Ok(password)
+}
+
+fn prompt(text: &str, what: &str, instead: &str) -> Result<Zeroizing<String>> {
+    let has_terminal = io::stdin().is_terminal() || io::stderr().is_terminal();
+    let typed = has_terminal.then(|| rpassword::prompt_password(text).ok()).flatten();
+    typed.map(Zeroizing::new).ok_or_else(|| {
+        Failure::usage(format!("there is no terminal to ask for {what} on; {instead}"))
+    })
 }

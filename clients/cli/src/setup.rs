@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use qpc_sdk::{Client, Error, Home, Password, Server, Transport, Trust};
+use qpc_sdk::{Client, Error, Home, Password, Server, Transport, Trust, Witnesses};
 
 use crate::{
     args::{self, Options},
@@ -46,11 +46,46 @@ pub(crate) async fn server(options: &Options, home: Option<&Home>) -> Result<Ser
             qpc_sdk::read_certificates(path).map_err(Failure::usage)?,
         ));
     }
-    Ok(server.with_transport(match options.transport {
+    let witnesses = witnesses(options, server.witnesses())?;
+    Ok(server.with_witnesses(witnesses).with_transport(match options.transport {
         args::Transport::Auto => Transport::Auto,
         args::Transport::Quic => Transport::Quic,
         args::Transport::Tcp => Transport::Tcp,
     }))
+}
+
+fn witnesses(options: &Options, remembered: Option<&Witnesses>) -> Result<Option<Witnesses>> {
+    let required = match options.witnesses.as_deref().map(str::trim).filter(|text| !text.is_empty())
+    {
+        None => remembered.cloned(),
+        Some("none") => return Ok(None),
+        Some(text) => {
+            let keys =
+                text.split(|c: char| c == ',' || c.is_whitespace()).filter(|key| !key.is_empty());
+            let keys: Vec<_> =
+                keys.map(|key| key.parse().map_err(Failure::usage)).collect::<Result<_>>()?;
+            // Naming the same witnesses again must not loosen what was set for them.
+            Some(match remembered.filter(|remembered| remembered.keys() == keys) {
+                Some(same) => same.clone(),
+                None => Witnesses::new(keys)?,
+            })
+        }
+    };
+    let Some(mut required) = required else {
+        if options.witness_quorum.is_some() || options.max_checkpoint_age.is_some() {
+            return Err(Failure::usage(
+                "a quorum and a checkpoint's age need witnesses; give --witnesses",
+            ));
+        }
+        return Ok(None);
+    };
+    if let Some(quorum) = options.witness_quorum {
+        required = required.with_quorum(quorum)?;
+    }
+    if let Some(age) = options.max_checkpoint_age {
+        required = required.with_max_age(age)?;
+    }
+    Ok(Some(required))
 }
 
 /// Opens the home's account, asking for the password only if it must.

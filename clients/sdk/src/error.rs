@@ -4,7 +4,7 @@ use qpc_identity::{Address, AddressError};
 use qpc_proof::ProofError;
 use qpc_wire::{DeviceId, ErrorCode, MessageId, WireError};
 
-use crate::StorageError;
+use crate::{Alarm, StorageError};
 
 /// The text may quote the server, so escape it before it goes to a terminal or a page.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -37,6 +37,8 @@ pub enum Error {
     NoSuchDevice(DeviceId),
     #[error("this account is in no group {0}; list its groups, and check the name or id")]
     NoSuchGroup(String),
+    #[error("{0} has burned their account, so nothing can reach them")]
+    Burned(Address),
     /// The account lacks the right, or the change would break a rule or a limit.
     #[error("{0}")]
     NotAllowed(String),
@@ -51,9 +53,17 @@ pub enum Error {
     #[error("{0}")]
     Proof(String),
     #[error(
-        "the directory shows a key for {0} that is not the one this device knows; nothing is sent to them"
+        "the directory shows a key for {0} that does not follow from the one this device knows; nothing is sent to them until you have checked it with them and accepted it"
     )]
     KeyChanged(Address),
+    /// The directory has just been caught in a lie.
+    #[error("{0}")]
+    Alarm(Box<Alarm>),
+    #[error("nothing is sent until this alarm is dismissed: {0}")]
+    Stopped(Box<Alarm>),
+    /// Too few of the required witnesses vouch for the directory's answer. They may yet.
+    #[error("{0}")]
+    Unwitnessed(String),
     #[error("the group holds a key that the directory does not list for {}", .0.iter().map(Address::as_str).collect::<Vec<_>>().join(" and "))]
     Unproved(Vec<Address>),
     #[error(
@@ -94,6 +104,9 @@ impl Error {
             Self::Unreachable(_) => ErrorKind::Unreachable,
             Self::Certificate(_)
             | Self::Proof(_)
+            | Self::Alarm(_)
+            | Self::Stopped(_)
+            | Self::Unwitnessed(_)
             | Self::KeyChanged(_)
             | Self::Unproved(_)
             | Self::Withheld(_) => ErrorKind::Verification,
@@ -113,6 +126,7 @@ impl Error {
             | Self::Storage(_)
             | Self::Protocol(_)
             | Self::NoKeyPackage(_)
+            | Self::Burned(_)
             | Self::Group(_)
             | Self::GivenUp(_)
             | Self::NoSuchGroup(_)
@@ -140,6 +154,7 @@ impl Error {
             | Self::Unproved(_)
             | Self::Withheld(_)
             | Self::NotAllowed(_)
+            | Self::Burned(_)
             | Self::NoKeyPackage(_) => true,
             Self::Refused(_) => !self.is_transient() && self.kind() != ErrorKind::NotAuthenticated,
             _ => false,

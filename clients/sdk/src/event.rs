@@ -2,9 +2,11 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use qpc_identity::Address;
-use qpc_wire::{ChannelId as GroupId, MessageId};
+use qpc_identity::{Address, Record};
+use qpc_wire::{ChannelId as GroupId, DeviceId, MessageId};
 use serde::{Deserialize, Serialize};
+
+use crate::Alarm;
 
 /// A conversation outlives the channels that carry it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -39,6 +41,28 @@ pub enum Event {
         by: Option<Address>,
         change: GroupChange,
     },
+    /// A contact's key has changed, or another device has changed this account.
+    Account {
+        address: Address,
+        change: AccountChange,
+    },
+    Alarm(Alarm),
+}
+
+/// Keys are given by their fingerprints.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum AccountChange {
+    Created(String),
+    DeviceAdded(DeviceId),
+    DeviceRevoked(DeviceId),
+    /// The old key has signed for this one.
+    KeyRotated(String),
+    /// Nothing links this key to the one before.
+    KeyReplaced(String),
+    RecoveryKeySet,
+    RecoveryKeyRemoved,
+    Burned,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +74,31 @@ pub enum GroupChange {
     Promoted(Vec<Address>),
     Demoted(Vec<Address>),
     Renamed(String),
+}
+
+impl AccountChange {
+    /// All in which `record` differs from the version before it.
+    pub(crate) fn between(before: Option<&Record>, record: &Record) -> Vec<Self> {
+        let (key, id) =
+            (record.account_key(), |key: &qpc_identity::PublicKey| key.device_id(record.address()));
+        let (had, has) = (before.map_or(&[][..], Record::devices), record.devices());
+        let of_key = match before {
+            _ if record.is_burned() => return vec![Self::Burned],
+            None => Some(Self::Created(key.fingerprint())),
+            Some(before) if before.account_key() == key => None,
+            Some(before) if record.has_replaced(before.account_key()) => {
+                Some(Self::KeyRotated(key.fingerprint()))
+            }
+            Some(_) => Some(Self::KeyReplaced(key.fingerprint())),
+        };
+        let of_recovery =
+            (before.and_then(Record::recovery_key) != record.recovery_key()).then(|| {
+                record.recovery_key().map_or(Self::RecoveryKeyRemoved, |_| Self::RecoveryKeySet)
+            });
+        let added = has.iter().filter(|key| !had.contains(key)).map(id).map(Self::DeviceAdded);
+        let revoked = had.iter().filter(|key| !has.contains(key)).map(id).map(Self::DeviceRevoked);
+        of_key.into_iter().chain(added).chain(revoked).chain(of_recovery).collect()
+    }
 }
 
 impl Conversation {
@@ -67,7 +116,7 @@ impl Event {
             }
             Self::Gap { conversation, .. } => conversation.group(),
             Self::Group { group, .. } => Some(*group),
-            Self::Warning { .. } => None,
+            Self::Warning { .. } | Self::Account { .. } | Self::Alarm(_) => None,
         }
     }
 }

@@ -21,7 +21,7 @@ use crate::{
     store::{self, Cipher, Txn},
 };
 
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 const HEADER: &[u8] = b"header";
 const SERVER: &[u8] = b"server";
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -130,12 +130,18 @@ impl Home {
             if read_header(storage)?.is_some_and(|header| header.enrolled) {
                 return Err(Error::HomeInUse);
             }
-            storage.delete(&[], &[0xFF; 32])?;
+            delete_all(storage)?;
             storage.put(HEADER, &store::encode(&header))?;
             Txn::within(storage, &cipher, fill)
         })
         .await?;
         Ok(HomeKey(key))
+    }
+
+    /// Destroys the device's keys, and all that they protect.
+    pub(crate) async fn erase(&self) -> Result<()> {
+        self.plain(delete_all).await?;
+        self.with(|storage| Ok(storage.scrub()?)).await
     }
 
     pub(crate) async fn mark_enrolled(&self) -> Result<()> {
@@ -244,6 +250,10 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
         // The runtime is shutting down, and is about to drop this task too.
         Err(Err(_)) => std::future::pending().await,
     }
+}
+
+fn delete_all(storage: &dyn Storage) -> Result<()> {
+    Ok(storage.delete(&[], &[0xFF; 32])?)
 }
 
 fn wrapping_key(password: &Password, salt: &[u8; 16]) -> Key {

@@ -26,6 +26,7 @@
 //! | `link` | The connection: QUIC or TCP, login tokens, retries. |
 //! | `client` | Carries out on the link what `device` decides. |
 
+mod alarm;
 mod client;
 mod device;
 mod error;
@@ -38,16 +39,20 @@ mod random;
 mod simulation;
 mod store;
 
-pub use client::{Account, Client, Listener, Unread};
+pub use alarm::{Alarm, AlarmKind};
+pub use client::{
+    Account, AccountVersion, Client, DirectoryStatus, KeyChange, Listener, Rotation, Unread,
+};
 pub use device::{Group, Member};
 pub use error::{Error, ErrorKind};
-pub use event::{Conversation, Event, GroupChange, Message, Timestamp};
+pub use event::{AccountChange, Conversation, Event, GroupChange, Message, Timestamp};
 pub use home::{Home, HomeKey};
-pub use link::{Probe, Server, Transport};
-pub use qpc_identity::{Address, Password};
+pub use link::{Probe, Server, Transport, Witnesses};
+pub use qpc_identity::{Address, Password, RecoveryCode, SafetyNumber};
 pub use qpc_link::{State as LinkState, Timing as LinkTiming};
+pub use qpc_proof::{Evidence, Finding, WitnessKey};
 pub use qpc_tls::{Trust, read_certificates};
-pub use qpc_wire::{ChannelId as GroupId, DeviceId, MessageId};
+pub use qpc_wire::{ChannelId as GroupId, DeviceId, ErrorCode, MessageId};
 pub use store::{Durability, Row, SqliteStorage, Storage, StorageError};
 
 type Result<T, E = Error> = std::result::Result<T, E>;

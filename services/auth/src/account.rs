@@ -17,6 +17,8 @@ pub(crate) struct Account {
     pub(crate) id: AccountId,
     pub(crate) password_file: PasswordFile,
     pub(crate) wrapped_account_key: Vec<u8>,
+    /// To the recovery key, if there is one.
+    pub(crate) sealed_account_key: Option<Vec<u8>>,
 }
 
 impl Account {
@@ -38,13 +40,14 @@ impl Account {
         Ok(id.fetch_optional(transaction).await?.map(AccountId))
     }
 
+    /// `None` also for one that is burned.
     pub(crate) async fn find(
         executor: impl sqlx::PgExecutor<'_>,
         address: &str,
     ) -> sqlx::Result<Option<Self>> {
         let row = sqlx::query!(
-            "SELECT id, opaque_version, password_file, wrapped_account_key
-             FROM auth.accounts WHERE address = $1",
+            "SELECT id, opaque_version, password_file, wrapped_account_key, sealed_account_key
+             FROM auth.accounts WHERE address = $1 AND burned_at IS NULL",
             address,
         );
         Ok(row.fetch_optional(executor).await?.map(|row| Self {
@@ -54,6 +57,7 @@ impl Account {
                 sealed: row.password_file,
             },
             wrapped_account_key: row.wrapped_account_key,
+            sealed_account_key: row.sealed_account_key,
         }))
     }
 
@@ -68,17 +72,18 @@ impl Account {
         Self::find(transaction, address).await
     }
 
-    /// The account must be locked.
+    /// The account must be locked. If it was burned, it is now a new one.
     pub(crate) async fn set_password(
-        &self,
         transaction: &mut PgConnection,
+        account: AccountId,
         file: &PasswordFile,
         wrapped_account_key: &[u8],
     ) -> sqlx::Result<()> {
         sqlx::query!(
-            "UPDATE auth.accounts SET opaque_version = $2, password_file = $3, wrapped_account_key = $4
+            "UPDATE auth.accounts SET opaque_version = $2, password_file = $3, wrapped_account_key = $4,
+                 burned_at = NULL
              WHERE id = $1",
-            self.id.0,
+            account.0,
             file.version.cast_signed(),
             file.sealed,
             wrapped_account_key,
@@ -88,9 +93,28 @@ impl Account {
         .map(drop)
     }
 
-    /// Logins and grants carry this, so that neither outlives the password that it stands for.
+    /// The account must be locked.
+    pub(crate) async fn save_keys(&self, transaction: &mut PgConnection) -> sqlx::Result<()> {
+        sqlx::query!(
+            "UPDATE auth.accounts SET wrapped_account_key = $2, sealed_account_key = $3 WHERE id = $1",
+            self.id.0,
+            self.wrapped_account_key,
+            self.sealed_account_key,
+        )
+        .execute(transaction)
+        .await
+        .map(drop)
+    }
+
+    /// Logins and grants carry this, so that neither outlives the password or the recovery key that
+    /// it stands for, and no change of password stores an account key that has been replaced.
     pub(crate) fn password_stamp(&self) -> Vec<u8> {
-        Sha256::digest(&self.password_file.sealed).to_vec()
+        let parts = [
+            &self.password_file.sealed[..],
+            &self.wrapped_account_key,
+            self.sealed_account_key.as_deref().unwrap_or_default(),
+        ];
+        Sha256::digest(parts.map(Sha256::digest).concat()).to_vec()
     }
 }
 
@@ -103,10 +127,15 @@ pub(crate) fn require_local(address: &Address, domain: &Domain) -> Result<(), Wi
 }
 
 pub(crate) fn check_wrapped_key(wrapped_key: &[u8]) -> Result<(), WireError> {
-    match wrapped_key.len() {
-        0 => Err(WireError::bad_request("the wrapped account key is missing")),
+    check_key("the wrapped account key", wrapped_key)
+}
+
+/// For any key that a client has encrypted for the server to hold.
+pub(crate) fn check_key(what: &str, key: &[u8]) -> Result<(), WireError> {
+    match key.len() {
+        0 => Err(WireError::bad_request(format!("{what} is missing"))),
         1..=WRAPPED_KEY_BYTES => Ok(()),
-        size => Err(WireError::too_large("the wrapped account key", size, WRAPPED_KEY_BYTES)),
+        size => Err(WireError::too_large(what, size, WRAPPED_KEY_BYTES)),
     }
 }
 

@@ -95,6 +95,8 @@ fn check_addition(current: &Record, next: &Record, limit: u32) -> Result<(), Wir
     let (before, after) = (current.devices(), next.devices());
     if !next.follows(current) {
         Err(stale())
+    } else if !next.has_keys_of(current) {
+        Err(changes_keys())
     } else if after.len() != before.len() + 1 || !before.iter().all(|key| after.contains(key)) {
         Err(WireError::bad_request("the record must keep every device and add exactly one"))
     } else if after.len() > limit as usize {
@@ -115,6 +117,8 @@ fn check_revocation(
     let (before, after) = (current.devices(), next.devices());
     if !next.follows(current) {
         Err(stale())
+    } else if !next.has_keys_of(current) {
+        Err(changes_keys())
     } else if after.len() + 1 != before.len() || !after.iter().all(|key| before.contains(key)) {
         Err(WireError::bad_request("the record must revoke exactly one device and add none"))
     } else if !next.device_ids().any(|id| id == caller.id) {
@@ -124,7 +128,11 @@ fn check_revocation(
     }
 }
 
-fn stale() -> WireError {
+fn changes_keys() -> WireError {
+    WireError::bad_request("the record must change nothing but the devices")
+}
+
+pub(crate) fn stale() -> WireError {
     WireError::new(
         ErrorCode::Stale,
         "the record does not follow the account's current one; try again",

@@ -5,10 +5,19 @@ use qpc_runtime::grpc::{Answer, answer};
 use qpc_wire::pb;
 use tonic::{Request, Response};
 
-use crate::{Auth, device, key_package, list, login, password, sign_up, token};
+use crate::{
+    Auth, admission, device, key_package, list, login, password, recovery, sign_up, token, update,
+};
 
 #[tonic::async_trait]
 impl AuthService for Auth {
+    async fn get_challenge(
+        &self,
+        request: Request<pb::GetChallengeRequest>,
+    ) -> Answer<pb::GetChallengeResponse> {
+        Ok(Response::new(admission::challenge(self, &request.get_ref().address)?))
+    }
+
     async fn start_registration(
         &self,
         request: Request<pb::StartRegistrationRequest>,
@@ -57,6 +66,19 @@ impl AuthService for Auth {
             Ok(pb::RevokeDeviceResponse {})
         })
         .await
+    }
+
+    async fn update_account(
+        &self,
+        request: Request<pb::UpdateAccountRequest>,
+    ) -> Answer<pb::UpdateAccountResponse> {
+        update::update(self, request.get_ref()).await?;
+        Ok(Response::new(pb::UpdateAccountResponse {}))
+    }
+
+    async fn recover(&self, request: Request<pb::RecoverRequest>) -> Answer<pb::RecoverResponse> {
+        answer(async { recovery::recover(self, &caller(&request)?.nonce, request.get_ref()).await })
+            .await
     }
 
     async fn start_password_change(

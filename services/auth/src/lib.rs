@@ -5,6 +5,8 @@
 //! published, so the directory never shows what auth does not hold.
 
 mod account;
+mod admission;
+mod burn;
 mod device;
 mod grpc;
 mod key_package;
@@ -15,14 +17,16 @@ mod opaque;
 mod password;
 mod publish;
 mod record;
+mod recovery;
 mod session;
 mod sign_up;
 mod throttle;
 mod token;
+mod update;
 
 use std::{sync::Arc, time::Duration};
 
-use qpc_rpc::{AuthServiceServer, KeyTransparencyServiceClient, Service};
+use qpc_rpc::{AuthServiceServer, DeliveryServiceClient, KeyTransparencyServiceClient, Service};
 use qpc_runtime::{
     Config, Context, Fatal,
     database::{PgPool, Schema},
@@ -30,7 +34,10 @@ use qpc_runtime::{
 };
 use tonic::service::Routes;
 
-use crate::{metrics::AuthMetrics, opaque::OpaqueKeys, publish::Publisher, session::SessionKeys};
+use crate::{
+    burn::Burner, metrics::AuthMetrics, opaque::OpaqueKeys, publish::Publisher,
+    session::SessionKeys,
+};
 
 pub const SCHEMA: Schema = Schema { service: Service::Auth, migrations: || sqlx::migrate!() };
 
@@ -44,11 +51,13 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
     account::check_domain(&pool, &context.config.domain).await?;
     let directory =
         KeyTransparencyServiceClient::new(context.channel(Service::KeyTransparency).await);
+    let delivery = DeliveryServiceClient::new(context.channel(Service::Delivery).await);
     let auth = Arc::new(Auth {
         config: context.config.clone(),
         opaque: OpaqueKeys::load(&context, &pool).await?,
         session: SessionKeys::load(&context, &pool).await?,
         publisher: Publisher::start(&context, pool.clone(), directory),
+        burner: Burner::start(&context, pool.clone(), delivery),
         metrics: AuthMetrics::new(&context.metrics, pool.clone()),
         pool,
     });
@@ -72,6 +81,7 @@ struct Auth {
     opaque: OpaqueKeys,
     session: SessionKeys,
     publisher: Publisher,
+    burner: Burner,
     metrics: AuthMetrics,
 }
 

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use qpc_identity::Address;
+use qpc_identity::{Address, Record};
 use qpc_runtime::Fault;
 use qpc_wire::{ErrorCode, WireError, pb};
 use zeroize::Zeroize;
@@ -64,22 +64,17 @@ pub(crate) async fn finish(
         auth.metrics.login_failures.inc();
         return Err(login_over());
     };
-    let Some(account) = proven_account(auth, &state, &request.opaque).await? else {
+    let Some((account, record)) = proven_account(auth, &state, &request.opaque).await? else {
         auth.metrics.login_failures.inc();
         return Err(Fault::refused(ErrorCode::BadCredentials, "the name or the password is wrong"));
     };
 
     sqlx::query!("DELETE FROM auth.logins WHERE id = $1", id).execute(&auth.pool).await?;
-    let record = record::current(&auth.pool, account.id).await?;
-    let grant = auth.session.seal(&Grant {
-        address: state.address.clone(),
-        password_stamp: account.password_stamp(),
-        expires_at: now() + GRANT_SECONDS,
-    });
+    let grant = Grant::issue(auth, &account, record.address());
     auth.metrics.logins.inc();
     Ok(pb::FinishLoginResponse {
         wrapped_account_key: account.wrapped_account_key.into(),
-        grant: grant.into(),
+        grant,
         record: record.as_bytes().clone(),
     })
 }
@@ -102,7 +97,7 @@ pub(crate) async fn fail_abandoned(auth: &Auth) -> sqlx::Result<()> {
     }
 }
 
-/// Shows that its holder knew an account's password a moment ago.
+/// Shows that its holder knew an account's password or its recovery key a moment ago.
 #[derive(prost::Message)]
 #[prost(skip_debug)]
 pub(crate) struct Grant {
@@ -115,6 +110,13 @@ pub(crate) struct Grant {
 }
 
 impl Grant {
+    pub(crate) fn issue(auth: &Auth, account: &Account, address: &Address) -> Bytes {
+        let (address, password_stamp) = (address.to_string(), account.password_stamp());
+        auth.session
+            .seal(&Self { address, password_stamp, expires_at: now() + GRANT_SECONDS })
+            .into()
+    }
+
     /// Locks the account at `address` for a change, if `sealed` is a valid grant for it.
     pub(crate) async fn redeem(
         auth: &Auth,
@@ -171,13 +173,13 @@ async fn proven_account(
     auth: &Auth,
     state: &LoginState,
     ke3: &[u8],
-) -> sqlx::Result<Option<Account>> {
+) -> Result<Option<(Account, Record)>, Fault> {
     let address = Address::from_canonical(&state.address);
     if !address.is_ok_and(|address| opaque::proves_password(&address, &state.opaque, ke3)) {
         return Ok(None);
     }
-    let account = Account::find(&auth.pool, &state.address).await?;
-    Ok(account.filter(|account| account.password_stamp() == state.password_stamp))
+    let found = record::with_account(&auth.pool, &state.address).await?;
+    Ok(found.filter(|(account, _)| account.password_stamp() == state.password_stamp))
 }
 
 fn login_over() -> Fault {

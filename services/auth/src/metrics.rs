@@ -8,6 +8,7 @@ use crate::publish;
 pub(crate) struct AuthMetrics {
     pub(crate) sign_ups: IntCounter,
     pub(crate) logins: IntCounter,
+    pub(crate) recoveries: IntCounter,
     pub(crate) login_failures: IntCounter,
     pub(crate) logins_throttled: IntCounter,
     pub(crate) single_use_claimed: IntCounter,
@@ -39,9 +40,11 @@ impl AuthMetrics {
             sign_ups: metrics.counter("qpc_auth_sign_up_total", "Accounts created."),
             logins: metrics
                 .counter("qpc_auth_login_success_total", "Password logins that succeeded."),
+            recoveries: metrics
+                .counter("qpc_auth_recovery_total", "Logins with a recovery key that succeeded."),
             login_failures: metrics.counter(
                 "qpc_auth_login_failure_total",
-                "Password logins that failed, or were started and never finished.",
+                "Logins that failed, or were started and never finished.",
             ),
             logins_throttled: metrics.rate_limit_hits("login_attempts"),
             single_use_claimed: claims.with_label_values(&["single_use"]),

@@ -59,7 +59,7 @@ impl OpaqueKeys {
             .and_then(|request| ServerRegistration::start(&key.setup, request, bytes(address)))
             .map_err(|_| malformed("registration request"))?;
         let opaque = Bytes::copy_from_slice(&started.message.serialize());
-        Ok(pb::StartRegistrationResponse { opaque, opaque_version })
+        Ok(pb::StartRegistrationResponse { opaque, opaque_version, tombstone: Bytes::new() })
     }
 
     pub(crate) fn finish_registration(

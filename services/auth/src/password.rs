@@ -5,7 +5,12 @@ use qpc_rpc::CallerDevice;
 use qpc_runtime::Fault;
 use qpc_wire::{WireError, pb};
 
-use crate::{Auth, account, device, login::Grant};
+use crate::{
+    Auth,
+    account::{self, Account},
+    device,
+    login::Grant,
+};
 
 pub(crate) async fn start(
     auth: &Auth,
@@ -15,7 +20,7 @@ pub(crate) async fn start(
     let address = Address::from_canonical(&caller.address).map_err(WireError::from)?;
     // The answer would let its reader test a password, past the limit on guesses.
     Grant::redeem(auth, &mut *auth.pool.begin().await?, &request.grant, &address).await?;
-    let pb::StartRegistrationResponse { opaque, opaque_version } =
+    let pb::StartRegistrationResponse { opaque, opaque_version, .. } =
         auth.opaque.start_registration(&address, &request.opaque)?;
     Ok(pb::StartPasswordChangeResponse { opaque, opaque_version })
 }
@@ -35,6 +40,7 @@ pub(crate) async fn finish(
         auth.opaque.finish_registration(&address, request.opaque_version, &request.opaque)?;
     let mut transaction = auth.pool.begin().await?;
     let account = Grant::redeem(auth, &mut transaction, &request.grant, &address).await?;
-    account.set_password(&mut transaction, &file, &request.wrapped_account_key).await?;
+    Account::set_password(&mut transaction, account.id, &file, &request.wrapped_account_key)
+        .await?;
     Ok(transaction.commit().await?)
 }

@@ -2,10 +2,13 @@
 
 use anyhow::Context as _;
 use qpc_identity::Record;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, database::PgPool};
 use sqlx::{PgConnection, PgExecutor};
 
-use crate::{account::AccountId, publish};
+use crate::{
+    account::{Account, AccountId},
+    publish,
+};
 
 /// Makes `record` the current one, and its devices the account's. The caller has locked or just
 /// created the account, and publishes once the transaction is committed.
@@ -47,6 +50,17 @@ pub(crate) async fn current(
         account.0,
     );
     Ok(Record::parse(&signed.fetch_one(executor).await?).context("a stored record is damaged")?)
+}
+
+/// An account and its current record at one moment, so that no rotation falls between the two.
+pub(crate) async fn with_account(
+    pool: &PgPool,
+    address: &str,
+) -> Result<Option<(Account, Record)>, Fault> {
+    let mut snapshot = pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+    let Some(account) = Account::find(&mut *snapshot, address).await? else { return Ok(None) };
+    let record = current(&mut *snapshot, account.id).await?;
+    Ok(Some((account, record)))
 }
 
 /// The account whose chain already holds this very record.

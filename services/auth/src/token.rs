@@ -10,18 +10,15 @@ use crate::{Auth, device, now, session::Sealed};
 
 const NONCE_BYTES: usize = 32;
 
-/// Checked in place of an unknown device's key, so that both refusals take the same work.
-static DECOY: LazyLock<PublicKey> = LazyLock::new(|| DeviceKey::generate().public());
+/// Checked in place of a key that does not exist, so that both refusals take the same work.
+pub(crate) static DECOY: LazyLock<PublicKey> = LazyLock::new(|| DeviceKey::generate().public());
 
 pub(crate) async fn issue(
     auth: &Auth,
     nonce: &[u8],
     request: &pb::IssueTokenRequest,
 ) -> Result<pb::IssueTokenResponse, Fault> {
-    if nonce.len() != NONCE_BYTES {
-        let message = format!("a connection's nonce is {NONCE_BYTES} bytes");
-        return Err(WireError::bad_request(message).into());
-    }
+    check_nonce(nonce)?;
     let address = Address::from_canonical(&request.address).map_err(WireError::from)?;
     let key = device::signature_key(&auth.pool, address.as_str(), &request.device).await?;
     let signed = key.unwrap_or(*DECOY).signed_token_request(&address, nonce, &request.signature);
@@ -45,6 +42,11 @@ pub(crate) async fn check(auth: &Auth, sealed: &[u8]) -> Result<pb::CheckTokenRe
     })?;
     device::signature_key(&auth.pool, &address, &device).await?.ok_or_else(device::unknown)?;
     Ok(pb::CheckTokenResponse { address, device: device.into(), expires_at })
+}
+
+pub(crate) fn check_nonce(nonce: &[u8]) -> Result<(), WireError> {
+    let wrong = || WireError::bad_request(format!("a connection's nonce is {NONCE_BYTES} bytes"));
+    (nonce.len() == NONCE_BYTES).then_some(()).ok_or_else(wrong)
 }
 
 #[derive(prost::Message)]

@@ -95,6 +95,7 @@ impl Committer {
                 LockedChannel::open(&mut transaction, channel, request, caller, &mut roster).await?
             }
         };
+        roster.drop_burned(&locked.roster, &known);
         roster.check_known(&locked.roster, &known)?;
         invited.retain(|device| roster.devices.contains_key(device));
         let invitation_limit = self.config.limits.unread_invitations;
@@ -114,8 +115,14 @@ impl Committer {
             )
             .await?;
         let by_admin = locked.roster.accounts.get(&caller.address) == Some(&true);
-        note::save(&mut transaction, locked.log, &request.notes, (&roster, &known), by_admin)
-            .await?;
+        note::save(
+            &mut transaction,
+            locked.log,
+            &request.notes,
+            (&roster, &known),
+            (&caller.address, by_admin),
+        )
+        .await?;
         if roster.accounts != locked.roster.accounts {
             note::prune(&mut transaction, locked.log).await?;
         }

@@ -15,6 +15,7 @@ use crate::{
     commit::Committer,
     cursor,
     follow::{Events, Followers},
+    forget,
     metrics::DeliveryMetrics,
     note, read,
 };
@@ -118,6 +119,14 @@ impl DeliveryService for Handlers {
             Ok(pb::GetNotesResponse { notes })
         })
         .await
+    }
+
+    async fn forget_account(
+        &self,
+        request: Request<pb::ForgetAccountRequest>,
+    ) -> Answer<pb::ForgetAccountResponse> {
+        forget::account(&self.pool, request.get_ref()).await?;
+        Ok(Response::new(pb::ForgetAccountResponse {}))
     }
 
     async fn follow(&self, request: Request<Streaming<pb::FollowRequest>>) -> Answer<Events> {

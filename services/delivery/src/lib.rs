@@ -8,6 +8,7 @@ mod commit;
 mod cursor;
 mod deposit;
 mod follow;
+mod forget;
 mod grpc;
 mod inbox;
 mod log;

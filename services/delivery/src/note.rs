@@ -24,7 +24,7 @@ pub(crate) async fn save(
     log: i64,
     notes: &[pb::Note],
     (roster, known): (&Roster, &[pb::AccountDevices]),
-    by_admin: bool,
+    (committer, by_admin): (&str, bool),
 ) -> sqlx::Result<()> {
     let known: BTreeMap<_, _> = known.iter().map(|one| (&one.address, &one.devices)).collect();
     let has_reader = |note: &&pb::Note| {
@@ -41,12 +41,14 @@ pub(crate) async fn save(
     sqlx::query!(
         "INSERT INTO delivery.notes (log, device, address, sealed)
          SELECT $1, * FROM unnest($2::bytea[], $3::text[], $4::bytea[])
-         ON CONFLICT (log, device, address) DO UPDATE SET sealed = excluded.sealed WHERE $5 OR notes.device <> ''",
+         ON CONFLICT (log, device, address) DO UPDATE SET sealed = excluded.sealed
+         WHERE $5 OR notes.device <> '' OR notes.address = $6",
         log,
         &devices as &[&[u8]],
         &addresses,
         &sealed as &[&[u8]],
         by_admin,
+        committer,
     )
     .execute(connection)
     .await

@@ -105,6 +105,17 @@ impl Roster {
         self.devices.retain(|_, address| self.accounts.contains_key(address));
     }
 
+    /// A burned account leaves the stored roster at once, and a group only once its members have
+    /// heard. Until then they go on listing it, in vain.
+    pub(crate) fn drop_burned(&mut self, before: &Stored, known: &[pb::AccountDevices]) {
+        let burned = known.iter().filter(|account| account.devices.is_empty());
+        let burned: BTreeSet<_> = burned.map(|account| &account.address).collect();
+        self.accounts.retain(|address, _| {
+            !burned.contains(address) || before.accounts.contains_key(address)
+        });
+        self.devices.retain(|_, address| !burned.contains(address));
+    }
+
     /// Whatever is new must exist, by auth's word. What was there may stay after it is gone.
     pub(crate) fn check_known(
         &self,

@@ -53,10 +53,10 @@ pub(crate) async fn commit(
         transaction.rollback().await?;
         return Ok(verdicts);
     }
-    let (mut transaction, epoch) = tree::insert(transaction, head, keys, &added).await?;
+    let (mut transaction, epoch, growth) = tree::insert(transaction, head, keys, &added).await?;
     let leaf =
         Leaf { epoch: epoch.epoch(), directory_root: epoch.hash(), vrf_key: keys.vrf_public };
-    log::append(&mut transaction, &keys.signer, &leaf).await?;
+    log::append(&mut transaction, &keys.signer, &leaf, &growth).await?;
     transaction.commit().await?;
     Ok(verdicts)
 }
@@ -98,7 +98,7 @@ fn judge_one(record: &Record, nearest: Option<&ValueState>) -> Verdict {
         Some(state) if state.value[..] == record.as_bytes()[..] => Verdict::Present,
         Some(state) if state.version == version => stale("is already published, and differs"),
         Some(state) => match Record::parse(&state.value) {
-            Ok(latest) if record.follows(&latest) => Verdict::Added,
+            Ok(latest) if record.follows(&latest) || record.restarts(&latest) => Verdict::Added,
             Ok(_) => stale(&format!("does not follow the published version {}", state.version)),
             Err(error) => {
                 let fault = Fault::from(anyhow!("a published record cannot be read: {error}"));

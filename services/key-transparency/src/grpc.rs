@@ -5,11 +5,12 @@ use qpc_runtime::grpc::Answer;
 use qpc_wire::pb;
 use tonic::{Request, Response};
 
-use crate::{lookup::Reader, publish::Publisher};
+use crate::{checkpoints, cosignature::Witnesses, lookup::Reader, publish::Publisher};
 
 pub(crate) struct Handlers {
     pub(crate) reader: Reader,
     pub(crate) publisher: Publisher,
+    pub(crate) witnesses: Witnesses,
 }
 
 #[tonic::async_trait]
@@ -28,5 +29,21 @@ impl KeyTransparencyService for Handlers {
         request: Request<pb::LookupManyRequest>,
     ) -> Answer<pb::LookupManyResponse> {
         Ok(Response::new(self.reader.lookup_many(request.get_ref()).await?))
+    }
+
+    async fn get_history(
+        &self,
+        request: Request<pb::GetHistoryRequest>,
+    ) -> Answer<pb::GetHistoryResponse> {
+        Ok(Response::new(self.reader.history(request.get_ref()).await?))
+    }
+
+    async fn get_checkpoints(
+        &self,
+        request: Request<pb::GetCheckpointsRequest>,
+    ) -> Answer<pb::GetCheckpointsResponse> {
+        Ok(Response::new(
+            checkpoints::link(&self.reader, &self.witnesses, request.get_ref()).await?,
+        ))
     }
 }

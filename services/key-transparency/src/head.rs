@@ -8,8 +8,8 @@ use crate::keys::Keys;
 
 pub(crate) struct Head {
     domain: String,
-    pub(crate) checkpoint_key: String,
-    pub(crate) vrf_key: Vec<u8>,
+    checkpoint_key: String,
+    vrf_key: Vec<u8>,
     pub(crate) epoch: i64,
     pub(crate) nodes: i64,
     pub(crate) depth: i32,

@@ -11,6 +11,7 @@ use qpc_runtime::{
     Context, Fatal,
     database::{Keyring, PgPool},
 };
+use qpc_wire::pb;
 
 pub(crate) struct Keys {
     pub(crate) domain: Domain,
@@ -33,6 +34,13 @@ impl Keys {
         let vrf = VrfKey(current(context, pool, "vrf").await?);
         let vrf_public = vrf.get_vrf_public_key().await.map_err(|error| anyhow!("{error}"))?;
         Ok(Self { domain, signer, vrf, vrf_public: vrf_public.to_bytes() })
+    }
+
+    pub(crate) fn public(&self) -> pb::DirectoryKeys {
+        pb::DirectoryKeys {
+            checkpoint_key: self.signer.verifier_key().to_owned(),
+            vrf_key: self.vrf_public.to_vec().into(),
+        }
     }
 }
 

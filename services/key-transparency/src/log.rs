@@ -3,23 +3,26 @@
 use std::{cell::RefCell, collections::HashMap};
 
 use anyhow::Context;
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
 use qpc_proof::{CheckpointSigner, Leaf};
 use qpc_runtime::{Fault, database::PgPool};
 use sqlx::PgConnection;
 use tlog_tiles::{Hash, HashReader};
 
-/// Appends `leaf`, and stores the checkpoint that covers it.
+/// Appends `leaf`, and stores its epoch's proof and the checkpoint that covers it.
 pub(crate) async fn append(
     transaction: &mut PgConnection,
     signer: &CheckpointSigner,
     leaf: &Leaf,
+    append_only_proof: &[u8],
 ) -> Result<(), Fault> {
     let (size, leaf) = (leaf.epoch, leaf.to_bytes());
     // The subtrees that make up the old log are all that the new hashes and the new root need.
     let mut hashes = read(transaction, tlog_tiles::sub_tree_index(0, size - 1, Vec::new())).await?;
     let added = tlog_tiles::stored_hashes(size - 1, &leaf, &hashes).context(DAMAGED)?;
     let first = tlog_tiles::stored_hash_count(size - 1);
-    hashes.0.extend((first..).zip(added.iter().copied()));
+    hashes.known.extend((first..).zip(added.iter().copied()));
     let root = tlog_tiles::tree_hash(size, &hashes).context(DAMAGED)?;
     sqlx::query!(
         "WITH added AS (
@@ -27,12 +30,14 @@ pub(crate) async fn append(
              SELECT $1::bigint + place - 1, hash
              FROM unnest($2::bytea[]) WITH ORDINALITY AS added (hash, place)
          )
-         INSERT INTO key_transparency.epochs (epoch, leaf, checkpoint) VALUES ($3, $4, $5)",
+         INSERT INTO key_transparency.epochs (epoch, leaf, checkpoint, append_only_proof)
+         VALUES ($3, $4, $5, $6)",
         first.cast_signed(),
         &added.iter().map(|hash| hash.0.to_vec()).collect::<Vec<_>>(),
         size.cast_signed(),
         leaf,
         signer.sign(size, root),
+        append_only_proof,
     )
     .execute(transaction)
     .await?;
@@ -52,15 +57,52 @@ pub(crate) async fn prove(
     size: u64,
     known_size: u64,
 ) -> Result<Proofs, Fault> {
-    let wanted = Wanted::default();
-    paths(size, known_size, &wanted).context(DAMAGED)?;
-    let hashes = read(snapshot, wanted.0.into_inner()).await?;
-    let (consistency, inclusion) = paths(size, known_size, &hashes).context(DAMAGED)?;
+    let (consistency, inclusion) = with_hashes(snapshot, |hashes| {
+        Ok((between(size, known_size, hashes)?, tlog_tiles::prove_record(size, size - 1, hashes)?))
+    })
+    .await?;
+    let checkpoint = checkpoint(snapshot, size).await?.context(DAMAGED)?;
+    Ok(Proofs { checkpoint, consistency, inclusion })
+}
+
+/// The log must have reached `size`. The proof is empty unless `earlier` is between 0 and that.
+pub(crate) async fn consistency(
+    connection: &mut PgConnection,
+    earlier: u64,
+    size: u64,
+) -> Result<Vec<Hash>, Fault> {
+    with_hashes(connection, |hashes| between(size, earlier, hashes)).await
+}
+
+/// The log must have reached `size`, and `epoch` must be from 1 to that.
+pub(crate) async fn inclusion(
+    connection: &mut PgConnection,
+    epoch: u64,
+    size: u64,
+) -> Result<Vec<Hash>, Fault> {
+    with_hashes(connection, |hashes| tlog_tiles::prove_record(size, epoch - 1, hashes)).await
+}
+
+/// `None` if the log has never had this size.
+pub(crate) async fn checkpoint(
+    connection: &mut PgConnection,
+    size: u64,
+) -> sqlx::Result<Option<Vec<u8>>> {
     let checkpoint = sqlx::query_scalar!(
         "SELECT checkpoint FROM key_transparency.epochs WHERE epoch = $1",
         size.cast_signed(),
     );
-    Ok(Proofs { checkpoint: checkpoint.fetch_one(snapshot).await?, consistency, inclusion })
+    checkpoint.fetch_optional(connection).await
+}
+
+/// A proof as Protobuf holds it.
+pub(crate) fn to_bytes(proof: &[Hash]) -> Vec<Bytes> {
+    proof.iter().map(|hash| Bytes::copy_from_slice(&hash.0)).collect()
+}
+
+/// A proof as HTTP carries it: each hash in base64, on a line of its own.
+pub(crate) fn to_lines(proof: &[Hash]) -> String {
+    proof.iter().map(|hash| BASE64_STANDARD.encode(hash.0) + "\n").collect()
 }
 
 /// The log's size, and the Unix time at which it last grew. `None` while it is empty.
@@ -74,17 +116,24 @@ pub(crate) async fn latest(pool: &PgPool) -> sqlx::Result<Option<(i64, i64)>> {
 
 const DAMAGED: &str = "the key log's hashes are damaged; restore them from a backup";
 
-fn paths(
-    size: u64,
-    known_size: u64,
-    hashes: &impl HashReader,
-) -> Result<(Vec<Hash>, Vec<Hash>), tlog_tiles::Error> {
-    let consistency = if (1..size).contains(&known_size) {
-        tlog_tiles::prove_tree(size, known_size, hashes)?
+fn between(size: u64, earlier: u64, hashes: &Hashes) -> Result<Vec<Hash>, tlog_tiles::Error> {
+    if (1..size).contains(&earlier) {
+        tlog_tiles::prove_tree(size, earlier, hashes)
     } else {
-        Vec::new()
-    };
-    Ok((consistency, tlog_tiles::prove_record(size, size - 1, hashes)?))
+        Ok(Vec::new())
+    }
+}
+
+/// tlog_tiles cannot wait for a query. A first pass finds what the second will read, which depends
+/// on the sizes alone.
+async fn with_hashes<T>(
+    connection: &mut PgConnection,
+    prove: impl Fn(&Hashes) -> Result<T, tlog_tiles::Error>,
+) -> Result<T, Fault> {
+    let first_pass = Hashes { wanted: Some(RefCell::default()), ..Hashes::default() };
+    prove(&first_pass).context(DAMAGED)?;
+    let hashes = read(connection, first_pass.wanted.unwrap_or_default().into_inner()).await?;
+    Ok(prove(&hashes).context(DAMAGED)?)
 }
 
 async fn read(connection: &mut PgConnection, ids: Vec<u64>) -> Result<Hashes, Fault> {
@@ -98,26 +147,23 @@ async fn read(connection: &mut PgConnection, ids: Vec<u64>) -> Result<Hashes, Fa
     for row in rows.fetch_all(connection).await? {
         hashes.insert(row.id.cast_unsigned(), Hash(row.hash[..].try_into().context(DAMAGED)?));
     }
-    Ok(Hashes(hashes))
+    Ok(Hashes { known: hashes, wanted: None })
 }
 
-struct Hashes(HashMap<u64, Hash>);
+#[derive(Default)]
+struct Hashes {
+    known: HashMap<u64, Hash>,
+    /// Set in a first pass, which notes the ids and reads zeros.
+    wanted: Option<RefCell<Vec<u64>>>,
+}
 
 impl HashReader for Hashes {
     fn read_hashes(&self, ids: &[u64]) -> Result<Vec<Hash>, tlog_tiles::Error> {
-        let hash = |id| self.0.get(id).copied().ok_or(tlog_tiles::Error::IndexesNotInTree);
+        if let Some(wanted) = &self.wanted {
+            wanted.borrow_mut().extend(ids);
+            return Ok(vec![Hash::default(); ids.len()]);
+        }
+        let hash = |id| self.known.get(id).copied().ok_or(tlog_tiles::Error::IndexesNotInTree);
         ids.iter().map(hash).collect()
-    }
-}
-
-/// tlog_tiles cannot wait for a query. A first pass with this reader finds what the second will
-/// read, which depends on the sizes alone.
-#[derive(Default)]
-struct Wanted(RefCell<Vec<u64>>);
-
-impl HashReader for Wanted {
-    fn read_hashes(&self, ids: &[u64]) -> Result<Vec<Hash>, tlog_tiles::Error> {
-        self.0.borrow_mut().extend(ids);
-        Ok(vec![Hash::default(); ids.len()])
     }
 }

@@ -1,37 +1,29 @@
-//! Answers a lookup, all from one snapshot.
+//! Answers a lookup of accounts' latest records, or of one account's history.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use qpc_identity::Address;
-use qpc_runtime::{Fault, database::PgPool};
-use qpc_wire::{ErrorCode, WireError, limits::ACCOUNTS_PER_LOOKUP, pb};
+use qpc_runtime::Fault;
+use qpc_wire::{
+    ErrorCode, WireError,
+    limits::{ACCOUNTS_PER_LOOKUP, VERSIONS_PER_PAGE},
+    pb,
+};
 use sqlx::PgConnection;
-use tlog_tiles::Hash;
-use tokio::sync::Semaphore;
 
 use crate::{
-    head::Head,
     keys::Keys,
-    log,
     records::{self, Latest},
+    snapshot::{Snapshots, signed_head},
     tree,
 };
 
 pub(crate) struct Reader {
-    pool: PgPool,
-    keys: Arc<Keys>,
-    /// Lookups get half of the pool, so that a burst of them cannot keep an epoch from committing.
-    /// The others wait here until their deadline.
-    turns: Semaphore,
+    pub(crate) snapshots: Snapshots,
+    pub(crate) keys: Arc<Keys>,
 }
 
 impl Reader {
-    pub(crate) fn new(pool: PgPool, keys: Arc<Keys>) -> Self {
-        let turns = Semaphore::new(pool.max_connections().div_ceil(2) as usize);
-        Self { pool, keys, turns }
-    }
-
     pub(crate) async fn lookup(
         &self,
         request: pb::LookupRequest,
@@ -58,47 +50,51 @@ impl Reader {
         }
         let addresses = request.accounts.iter().map(|one| Address::from_canonical(&one.address));
         let addresses = addresses.collect::<Result<Vec<_>, _>>().map_err(WireError::from)?;
-        let _turn = self.turns.acquire().await.map_err(anyhow::Error::from)?;
-        prove(&self.pool, &self.keys, &addresses, request).await
+        let (mut snapshot, head, _turn) = self.snapshots.take().await?;
+        if head.epoch == 0 {
+            return Err(no_account(addresses[0].as_str()));
+        }
+        let mut accounts = versions(&mut snapshot, &addresses).await?;
+        let (changed, wanted): (Vec<_>, Vec<_>) = (accounts.iter_mut().zip(&addresses))
+            .zip(&request.accounts)
+            .filter(|((found, _), wanted)| ![0, wanted.unless_version].contains(&found.version))
+            .map(|(pair, _)| pair)
+            .unzip();
+        let (mut snapshot, proofs, epoch) =
+            tree::prove(snapshot, head, &self.keys, &wanted).await?;
+        for (found, proof) in changed.into_iter().zip(&proofs) {
+            found.lookup_proof = qpc_proof::encode_lookup_proof(proof).into();
+        }
+        let head = signed_head(&mut snapshot, &self.keys, &epoch, request.known_size).await?;
+        Ok(pb::LookupManyResponse { head: Some(head), accounts })
     }
-}
 
-async fn prove(
-    pool: &PgPool,
-    keys: &Keys,
-    addresses: &[Address],
-    request: &pb::LookupManyRequest,
-) -> Result<pb::LookupManyResponse, Fault> {
-    let mut snapshot = pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
-    let head = Head::read(&mut snapshot).await?;
-    if head.epoch == 0 {
-        return Err(no_account(addresses[0].as_str()));
+    pub(crate) async fn history(
+        &self,
+        request: &pb::GetHistoryRequest,
+    ) -> Result<pb::GetHistoryResponse, Fault> {
+        let address = Address::from_canonical(&request.address).map_err(WireError::from)?;
+        if request.first_version == 0 {
+            return Err(WireError::bad_request("versions count from 1").into());
+        }
+        let (mut snapshot, head, _turn) = self.snapshots.take().await?;
+        let latest = versions(&mut snapshot, std::slice::from_ref(&address)).await?[0].version;
+        if latest == 0 {
+            return Err(no_account(address.as_str()));
+        }
+        let first = request.first_version.min(latest);
+        let last = latest.min(first + VERSIONS_PER_PAGE as u64 - 1);
+        let (mut snapshot, mut proof, epoch) =
+            tree::prove_history(snapshot, head, &self.keys, &address, first..=last).await?;
+        let has_more = last < latest;
+        if has_more {
+            proof.future_marker_vrf_proofs.clear();
+            proof.non_existence_of_future_marker_proofs.clear();
+        }
+        let head = signed_head(&mut snapshot, &self.keys, &epoch, request.known_size).await?;
+        let history_proof = qpc_proof::encode_history_proof(&proof).into();
+        Ok(pb::GetHistoryResponse { head: Some(head), history_proof, has_more })
     }
-    let public_keys = pb::DirectoryKeys {
-        checkpoint_key: head.checkpoint_key.clone(),
-        vrf_key: head.vrf_key.clone().into(),
-    };
-    let mut accounts = versions(&mut snapshot, addresses).await?;
-    let (changed, wanted): (Vec<_>, Vec<_>) = (accounts.iter_mut().zip(addresses))
-        .zip(&request.accounts)
-        .filter(|((found, _), wanted)| ![0, wanted.unless_version].contains(&found.version))
-        .map(|(pair, _)| pair)
-        .unzip();
-    let (mut snapshot, proofs, epoch) = tree::prove(snapshot, head, keys, &wanted).await?;
-    for (found, proof) in changed.into_iter().zip(&proofs) {
-        found.lookup_proof = qpc_proof::encode_lookup_proof(proof).into();
-    }
-    let log = log::prove(&mut snapshot, epoch.epoch(), request.known_size).await?;
-    let bytes = |path: Vec<Hash>| path.iter().map(|hash| Bytes::copy_from_slice(&hash.0)).collect();
-    let head = pb::LookupResponse {
-        keys: Some(public_keys),
-        checkpoint: log.checkpoint.into(),
-        consistency_proof: bytes(log.consistency),
-        directory_root: Bytes::copy_from_slice(&epoch.hash()),
-        inclusion_proof: bytes(log.inclusion),
-        lookup_proof: Bytes::new(),
-    };
-    Ok(pb::LookupManyResponse { head: Some(head), accounts })
 }
 
 async fn versions(

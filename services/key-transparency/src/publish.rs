@@ -7,7 +7,7 @@ use prometheus::IntGauge;
 use qpc_identity::{Domain, Record};
 use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ErrorCode, WireError};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::{
     epoch::{self, Verdict},
@@ -36,11 +36,17 @@ struct Waiting {
 
 impl Publisher {
     /// The writer ends when this is dropped, once it has answered all that is queued.
-    pub(crate) fn start(pool: PgPool, keys: Arc<Keys>, metrics: DirectoryMetrics) -> Self {
+    /// `grown` changes with each epoch.
+    pub(crate) fn start(
+        pool: PgPool,
+        keys: Arc<Keys>,
+        metrics: DirectoryMetrics,
+        grown: watch::Sender<()>,
+    ) -> Self {
         let (queue, queued) = mpsc::channel(QUEUE_RECORDS);
         let publisher =
             Self { domain: keys.domain.clone(), queue, waiting: metrics.waiting.clone() };
-        tokio::spawn(write(queued, pool, keys, metrics));
+        tokio::spawn(write(queued, pool, keys, metrics, grown));
         publisher
     }
 
@@ -70,6 +76,7 @@ async fn write(
     pool: PgPool,
     keys: Arc<Keys>,
     metrics: DirectoryMetrics,
+    grown: watch::Sender<()>,
 ) {
     let mut batch = Vec::new();
     while !batch.is_empty() || queued.recv_many(&mut batch, EPOCH_RECORDS).await > 0 {
@@ -84,6 +91,7 @@ async fn write(
             continue;
         }
         let verdicts = commit(&pool, &keys, &metrics, &batch).await;
+        grown.send_if_modified(|()| verdicts.contains(&Verdict::Added));
         for (waiting, verdict) in std::iter::zip(std::mem::take(&mut batch), verdicts) {
             match verdict {
                 Verdict::Added | Verdict::Present => drop(waiting.answer.send(Ok(()))),

@@ -1,5 +1,7 @@
 //! Every published version of every account record.
 
+use std::ops::RangeInclusive;
+
 use akd::{AkdLabel, AkdValue, storage::types::ValueState};
 use qpc_runtime::Fault;
 use sqlx::PgConnection;
@@ -26,7 +28,6 @@ pub(crate) async fn latest(
     connection: &mut PgConnection,
     wanted: &[Latest<'_>],
 ) -> Result<Vec<ValueState>, Fault> {
-    let bound = |bound: u64| i64::try_from(bound).unwrap_or(i64::MAX);
     let rows = sqlx::query_as!(
         Row,
         "SELECT r.address, r.version, r.epoch, r.label, r.record
@@ -46,12 +47,15 @@ pub(crate) async fn latest(
 pub(crate) async fn history(
     connection: &mut PgConnection,
     address: &[u8],
+    versions: &RangeInclusive<u64>,
 ) -> Result<Vec<ValueState>, Fault> {
     let rows = sqlx::query_as!(
         Row,
         "SELECT address, version, epoch, label, record FROM key_transparency.records
-         WHERE address = $1 ORDER BY version",
+         WHERE address = $1 AND version BETWEEN $2 AND $3 ORDER BY version",
         address,
+        bound(*versions.start()),
+        bound(*versions.end()),
     );
     rows.fetch_all(connection).await?.into_iter().map(Row::into_state).collect()
 }
@@ -73,6 +77,10 @@ pub(crate) async fn insert(
     .execute(connection)
     .await
     .map(drop)
+}
+
+fn bound(bound: u64) -> i64 {
+    i64::try_from(bound).unwrap_or(i64::MAX)
 }
 
 impl Row {

@@ -1,6 +1,6 @@
 //! akd's storage trait, on one PostgreSQL transaction.
 
-use std::{collections::HashMap, slice, sync::Arc};
+use std::{collections::HashMap, ops::RangeInclusive, slice, sync::Arc};
 
 use akd::{
     AkdLabel, AkdValue, Azks, LEAF_LEN,
@@ -29,19 +29,30 @@ pub(crate) struct Store(Arc<Mutex<State>>);
 struct State {
     transaction: PgTransaction<'static>,
     head: Head,
+    /// akd proves a history up to its end or not at all, so a page is passed off as the whole.
+    versions: RangeInclusive<u64>,
     /// akd turns many a storage error into "not found", so the first is also kept here.
     fault: Option<Fault>,
 }
 
 impl Store {
     pub(crate) fn new(transaction: PgTransaction<'static>, head: Head) -> Self {
-        Self(Arc::new(Mutex::new(State { transaction, head, fault: None })))
+        Self::with_versions(transaction, head, 1..=u64::MAX)
+    }
+
+    /// A store in which each address's history is only these `versions`.
+    pub(crate) fn with_versions(
+        transaction: PgTransaction<'static>,
+        head: Head,
+        versions: RangeInclusive<u64>,
+    ) -> Self {
+        Self(Arc::new(Mutex::new(State { transaction, head, versions, fault: None })))
     }
 
     /// Gives the transaction back, with the head as akd left it, unless anything in it failed.
     pub(crate) fn close(self) -> Result<(PgTransaction<'static>, Head), Fault> {
         let state = Arc::into_inner(self.0).ok_or_else(|| anyhow!("akd still holds the store"))?;
-        let State { transaction, head, fault } = state.into_inner();
+        let State { transaction, head, fault, .. } = state.into_inner();
         fault.map_or(Ok((transaction, head)), Err)
     }
 }
@@ -86,8 +97,8 @@ impl Database for Store {
     }
 
     async fn get_user_data(&self, address: &AkdLabel) -> Result<KeyData, StorageError> {
-        let mut state = self.0.lock().await;
-        let outcome = records::history(&mut state.transaction, address).await;
+        let state = &mut *self.0.lock().await;
+        let outcome = records::history(&mut state.transaction, address, &state.versions).await;
         let states = state.note(outcome)?;
         if states.is_empty() { Err(not_found()) } else { Ok(KeyData { states }) }
     }

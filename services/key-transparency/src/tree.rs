@@ -1,8 +1,11 @@
 //! The akd directory. Each use opens it afresh on one transaction, so akd's cache holds nothing
 //! that another replica may have changed, and its locks guard nothing.
 
+use std::ops::RangeInclusive;
+
 use akd::{
-    AkdLabel, AkdValue, AzksParallelismConfig, Directory, EpochHash, LookupProof,
+    AkdLabel, AkdValue, AzksParallelismConfig, Directory, EpochHash, HistoryParams, HistoryProof,
+    LookupProof,
     errors::{AkdError, StorageError},
     storage::StorageManager,
 };
@@ -17,6 +20,8 @@ use crate::{
     keys::{Keys, VrfKey},
     store::Store,
 };
+
+type Tree = Directory<AkdConfiguration, Store, VrfKey>;
 
 /// The proof of each address's latest record, and the root that they lead to. The directory must
 /// hold them all, and must not be empty: opening an empty one would write its root.
@@ -40,29 +45,68 @@ pub(crate) async fn prove(
     Ok((transaction, proofs, epoch))
 }
 
-/// Makes the next epoch from `records`, each the next version of a different address.
+/// The proof of these `versions` of an address, which must all exist.
+pub(crate) async fn prove_history(
+    transaction: PgTransaction<'static>,
+    head: Head,
+    keys: &Keys,
+    address: &Address,
+    versions: RangeInclusive<u64>,
+) -> Result<(PgTransaction<'static>, HistoryProof, EpochHash), Fault> {
+    let (store, label) =
+        (Store::with_versions(transaction, head, versions), address.as_str().into());
+    let found =
+        async { open(&store, keys).await?.key_history(&label, HistoryParams::Complete).await }
+            .await;
+    let (transaction, _) = store.close()?;
+    let (proof, epoch) = found.map_err(failure)?;
+    Ok((transaction, proof, epoch))
+}
+
+/// The encoded proof that an `epoch` of the past only added to the tree.
+pub(crate) async fn prove_growth(
+    transaction: PgTransaction<'static>,
+    head: Head,
+    keys: &Keys,
+    epoch: u64,
+) -> Result<Vec<u8>, Fault> {
+    let store = Store::new(transaction, head);
+    let proof = async { growth(&open(&store, keys).await?, epoch).await }.await;
+    store.close()?;
+    proof.map_err(failure)
+}
+
+/// Makes the next epoch from `records`, each the next version of a different address. With it
+/// comes the encoded proof that it only adds to the tree.
 pub(crate) async fn insert(
     transaction: PgTransaction<'static>,
     head: Head,
     keys: &Keys,
     records: &[&Record],
-) -> Result<(PgTransaction<'static>, EpochHash), Fault> {
+) -> Result<(PgTransaction<'static>, EpochHash, Vec<u8>), Fault> {
     let update = |record: &&Record| {
         (AkdLabel::from(record.address().as_str()), AkdValue(record.as_bytes().to_vec()))
     };
     let updates = records.iter().map(update).collect();
     let store = Store::new(transaction, head);
-    let epoch = async { open(&store, keys).await?.publish(updates).await }.await;
+    let made = async {
+        let directory = open(&store, keys).await?;
+        let epoch = directory.publish(updates).await?;
+        Ok((growth(&directory, epoch.epoch()).await?, epoch))
+    }
+    .await;
     let (mut transaction, head) = store.close()?;
-    let epoch = epoch.map_err(failure)?;
+    let (proof, epoch) = made.map_err(failure)?;
     head.save(&mut transaction).await?;
-    Ok((transaction, epoch))
+    Ok((transaction, epoch, proof))
 }
 
-async fn open(
-    store: &Store,
-    keys: &Keys,
-) -> Result<Directory<AkdConfiguration, Store, VrfKey>, AkdError> {
+async fn growth(tree: &Tree, epoch: u64) -> Result<Vec<u8>, AkdError> {
+    let proofs = tree.audit(epoch - 1, epoch).await?.proofs;
+    Ok(proofs.iter().flat_map(qpc_proof::encode_append_only_proof).collect())
+}
+
+async fn open(store: &Store, keys: &Keys) -> Result<Tree, AkdError> {
     // Without a cache akd would fetch nodes one by one.
     let storage = StorageManager::new(store.clone(), None, None, None);
     Directory::new(storage, keys.vrf.clone(), AzksParallelismConfig::disabled()).await

@@ -6,7 +6,7 @@ use clap::ArgMatches;
 use qpc_runtime::{Fatal, config::Sources};
 use serde_json::json;
 
-use crate::{print, services};
+use crate::{print, services, witness};
 
 pub(crate) fn run(matches: &ArgMatches) -> Result<(), Fatal> {
     let name = matches.get_one::<String>("service").map_or(services::ALL, String::as_str);
@@ -16,7 +16,7 @@ pub(crate) fn run(matches: &ArgMatches) -> Result<(), Fatal> {
         file = sources.file.as_ref().map(|path| path.display().to_string());
         let config = sources.load()?;
         warnings = config.warnings(&services);
-        config.check(&services)
+        if name == witness::COMMAND { qpc_witness::check(&config) } else { config.check(&services) }
     });
 
     for warning in &warnings {

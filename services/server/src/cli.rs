@@ -7,7 +7,7 @@ use clap_complete::Shell;
 use qpc_rpc::Service;
 use qpc_runtime::config::flags;
 
-use crate::{dev, services::ALL};
+use crate::{dev, services::ALL, witness};
 
 const AFTER_HELP: &str = "\
 To try it out:  qpc-server dev --data-dir ./qpc-dev
@@ -36,7 +36,7 @@ pub(crate) fn command() -> Command {
         .after_help(AFTER_HELP)
         .subcommands([dev(), all])
         .subcommands(services)
-        .subcommands([migrate, check_config(), completions])
+        .subcommands([witness(), migrate, check_config(), completions])
 }
 
 fn about(service: Service) -> &'static str {
@@ -84,8 +84,15 @@ fn dev() -> Command {
         }))
 }
 
+fn witness() -> Command {
+    Command::new(witness::COMMAND)
+        .about("Audit other people's key directories, and cosign their checkpoints. It needs no database")
+        .arg(Arg::new("print-key").long("print-key").action(ArgAction::SetTrue).help("Print this witness's public key, which is made if need be, and exit"))
+        .args(flags().into_iter().filter(|flag| witness::takes_setting(flag.get_id().as_str())))
+}
+
 fn check_config() -> Command {
-    let names = Service::ALL.map(Service::name).into_iter().chain([ALL]);
+    let names = Service::ALL.map(Service::name).into_iter().chain([ALL, witness::COMMAND]);
     Command::new("check-config")
         .about("Report every mistake in the configuration, without opening a port or the database")
         .args([

@@ -4,6 +4,7 @@ mod check;
 mod cli;
 mod dev;
 mod services;
+mod witness;
 
 use std::{
     io::{self, Write},
@@ -44,6 +45,7 @@ fn dispatch(matches: &ArgMatches) -> Result<(), Fatal> {
         }
         "check-config" => check::run(matches),
         "migrate" => block_on(services::migrate(Sources::of_process(matches)?.load()?)),
+        witness::COMMAND => block_on(witness::run(matches)),
         "dev" => {
             dev::shed_postgres_variables()?;
             block_on(dev::run(matches))

@@ -67,12 +67,18 @@ fn a_prepared_password_is_bounded_and_prepares_to_itself() {
     });
 }
 
-fn records() -> (AccountKey, [Record; 2]) {
+fn records() -> (AccountKey, [Record; 3]) {
     let key = AccountKey::from_bytes(&[1; 32]).unwrap();
     let address = Address::from_canonical("zoë@a.example").unwrap();
+    let old_key = AccountKey::from_bytes(&[5; 32]).unwrap();
+    let rotated = Record::first(address.clone(), &old_key, PublicKey([2; 32])).rotated(
+        &old_key,
+        &key,
+        Some(PublicKey([6; 32])),
+    );
     let first = Record::first(address, &key, PublicKey([2; 32]));
     let second = first.next(&key, vec![PublicKey([3; 32]), PublicKey([4; 32])]);
-    (key, [first, second])
+    (key, [first, second, rotated])
 }
 
 #[test]
@@ -98,7 +104,7 @@ fn whatever_an_account_signs_is_refused_or_is_a_record_that_can_be_followed() {
         assert!((1..=u32::MAX.into()).contains(&record.version()));
         let listed = [record.devices(), record.revoked()].concat();
         assert_eq!(listed.iter().collect::<BTreeSet<_>>().len(), listed.len());
-        assert!(record.next(&key, Vec::new()).follows(&record));
+        assert_eq!(record.next(&key, Vec::new()).follows(&record), !record.is_burned());
         true
     });
 }

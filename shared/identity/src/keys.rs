@@ -53,7 +53,31 @@ secret_key!(
     DeviceKey
 );
 
+secret_key!(
+    /// Gets the account key from the server without the password. See [`crate::RecoveryCode`].
+    RecoveryKey
+);
+
+impl RecoveryKey {
+    pub fn sign_recovery(&self, address: &Address, nonce: &[u8]) -> [u8; 64] {
+        self.0.sign(&recovery_payload(address, nonce)).to_bytes()
+    }
+}
+
 impl AccountKey {
+    pub fn sign_list_key(&self, address: &Address, list_key: &[u8]) -> [u8; 64] {
+        self.0.sign(&list_key_payload(address, list_key)).to_bytes()
+    }
+
+    pub(crate) fn sign_succession(
+        &self,
+        address: &Address,
+        version: u64,
+        next: PublicKey,
+    ) -> [u8; 64] {
+        self.0.sign(&succession_payload(address, version, next)).to_bytes()
+    }
+
     pub(crate) fn sign_record(&self, record: &[u8]) -> [u8; 64] {
         self.0.sign(&record_payload(record)).to_bytes()
     }
@@ -101,6 +125,14 @@ impl PublicKey {
         self.verifies(&token_payload(address, nonce), signature)
     }
 
+    pub fn signed_recovery(&self, address: &Address, nonce: &[u8], signature: &[u8]) -> bool {
+        self.verifies(&recovery_payload(address, nonce), signature)
+    }
+
+    pub fn signed_list_key(&self, address: &Address, list_key: &[u8], signature: &[u8]) -> bool {
+        self.verifies(&list_key_payload(address, list_key), signature)
+    }
+
     pub fn signed_charter(&self, channel: ChannelId, terms: &[u8], signature: &[u8]) -> bool {
         self.verifies(&charter_payload(channel, terms), signature)
     }
@@ -125,6 +157,16 @@ impl PublicKey {
         self.verifies(&record_payload(record), signature)
     }
 
+    pub(crate) fn signed_succession(
+        &self,
+        address: &Address,
+        version: u64,
+        next: Self,
+        signature: &[u8],
+    ) -> bool {
+        self.verifies(&succession_payload(address, version, next), signature)
+    }
+
     fn verifies(&self, payload: &[u8], signature: &[u8]) -> bool {
         match (VerifyingKey::from_bytes(&self.0), Signature::from_slice(signature)) {
             (Ok(key), Ok(signature)) => key.verify_strict(payload, &signature).is_ok(),
@@ -135,6 +177,18 @@ impl PublicKey {
 
 fn record_payload(record: &[u8]) -> Vec<u8> {
     labelled("qpc account record v1", &[record])
+}
+
+fn succession_payload(address: &Address, version: u64, next: PublicKey) -> Vec<u8> {
+    labelled("qpc succession v1", &[address.as_str().as_bytes(), &version.to_be_bytes(), &next.0])
+}
+
+fn recovery_payload(address: &Address, nonce: &[u8]) -> Vec<u8> {
+    labelled("qpc recovery v1", &[address.as_str().as_bytes(), nonce])
+}
+
+fn list_key_payload(address: &Address, list_key: &[u8]) -> Zeroizing<Vec<u8>> {
+    labelled("qpc list key v1", &[address.as_str().as_bytes(), list_key]).into()
 }
 
 fn token_payload(address: &Address, nonce: &[u8]) -> Vec<u8> {
@@ -153,7 +207,7 @@ fn farewell_payload(channel: ChannelId, address: &Address, since: u64) -> Vec<u8
 }
 
 /// The label and each part, each after its length in eight bytes.
-fn labelled(label: &str, parts: &[&[u8]]) -> Vec<u8> {
+pub(crate) fn labelled(label: &str, parts: &[&[u8]]) -> Vec<u8> {
     let mut payload = Vec::new();
     for part in [label.as_bytes()].iter().chain(parts) {
         payload.extend((part.len() as u64).to_be_bytes());

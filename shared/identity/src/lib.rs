@@ -9,8 +9,13 @@ mod keys;
 pub mod opaque;
 mod password;
 mod record;
+mod recovery;
+mod safety;
+pub mod stamp;
 
 pub use address::{Address, AddressError, Domain};
-pub use keys::{AccountKey, DeviceKey, PublicKey};
+pub use keys::{AccountKey, DeviceKey, PublicKey, RecoveryKey};
 pub use password::{Password, PasswordError};
 pub use record::{Record, RecordError};
+pub use recovery::{RecoveryCode, RecoveryCodeError};
+pub use safety::SafetyNumber;

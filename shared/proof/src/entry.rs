@@ -1,12 +1,15 @@
 //! The akd proof that a value is an address's latest under one directory root.
 
 use akd_core::{
-    AkdLabel, Configuration, Direction, DomainLabel, ExperimentalConfiguration, LookupProof,
-    MembershipProof, NodeLabel, NonMembershipProof, VerifyResult, proto::specs::types as encoded,
+    AkdLabel, DomainLabel, ExperimentalConfiguration, LookupProof, VerifyResult,
+    proto::specs::types as encoded,
 };
 use protobuf::Message;
 
-use crate::{Leaf, ProofError};
+use crate::{
+    Leaf, ProofError,
+    path::{follows_its_label, shows_a_dead_end},
+};
 
 /// Three paths of the greatest depth, and the largest account record, fit.
 const MAX_PROOF_BYTES: usize = 128 * 1024;
@@ -54,23 +57,4 @@ fn decode(bytes: &[u8]) -> Option<LookupProof> {
         return None;
     }
     LookupProof::try_from(&encoded::LookupProof::parse_from_bytes(bytes).ok()?).ok()
-}
-
-/// akd checks a path's hashes but not its turns, so one tree could hold a label in two places.
-fn follows_its_label(path: &MembershipProof) -> bool {
-    let top = path.sibling_proofs.iter().rev().try_fold(path.label, |child, parent| {
-        let turn = Direction::try_from(parent.label.get_prefix_ordering(child)).ok()?;
-        (turn == parent.direction).then_some(parent.label)
-    });
-    top == Some(NodeLabel::root())
-}
-
-/// akd takes any ancestor but a label's own parent as proof that the label is absent, which would
-/// let a replaced record pass as current. The proof must end where no child leads on to the label.
-fn shows_a_dead_end(proof: &NonMembershipProof) -> bool {
-    follows_its_label(&proof.longest_prefix_membership_proof)
-        && proof.longest_prefix_children.iter().all(|child| {
-            child.label == AkdConfiguration::empty_label()
-                || !child.label.is_prefix_of(&proof.label)
-        })
 }

@@ -44,4 +44,9 @@ pub enum ProofError {
          forged or outdated, so do not trust it, and tell the server's operator"
     )]
     BadEntry,
+    #[error(
+        "the key directory did not prove the account's whole history; it may be hiding a key or a \
+         device, so do not trust it, and tell the server's operator"
+    )]
+    BadHistory,
 }

@@ -4,18 +4,27 @@
 //! a leaf of an RFC 6962 log, and the log's head is a signed C2SP checkpoint. `docs/directory.md`
 //! gives the formats. Nothing here does I/O, and no input makes it panic.
 
+mod append_only;
 mod checkpoint;
 mod entry;
 mod error;
+mod evidence;
+mod history;
 mod leaf;
+mod path;
 mod pin;
+mod witness;
 
-pub use checkpoint::{CheckpointSigner, origin};
+pub use append_only::{decode_append_only_proof, encode_append_only_proof};
+pub use checkpoint::{Checkpoint, CheckpointSigner, LogKey, origin};
 pub use entry::{AkdConfiguration, AkdDomain, encode_lookup_proof};
 pub use error::ProofError;
+pub use evidence::{Evidence, Finding};
+pub use history::{Version, encode_history_proof, lookup_is_monitored};
 pub use leaf::Leaf;
 pub use pin::Pin;
 use qpc_wire::pb;
+pub use witness::{Cosigner, WitnessKey, WitnessKeyError};
 
 /// An account's current entry, proved against a checkpoint.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,6 +64,17 @@ impl Head {
     pub fn verify_entry(&self, address: &str, proof: &[u8]) -> Result<(u64, Vec<u8>), ProofError> {
         entry::verify(&self.leaf, address, proof).map(|entry| (entry.version, entry.value.0))
     }
+
+    /// The versions of `address` from `first` on, oldest first; or its last, if that is earlier.
+    /// Unless the response has more, there is no later one.
+    pub fn verify_history(
+        &self,
+        address: &str,
+        first: u64,
+        response: &pb::GetHistoryResponse,
+    ) -> Result<Vec<Version>, ProofError> {
+        history::verify(&self.leaf, address, first, response)
+    }
 }
 
 /// Like [`verify_lookup`], for all but the `lookup_proof`.
@@ -69,7 +89,9 @@ pub fn verify_head(
     }
     let pin = Pin::open(domain, keys, &response.checkpoint)?;
     match pinned {
-        Some(pinned) => pin.check_extends(pinned, &response.consistency_proof)?,
+        Some(pinned) => pin
+            .to_checkpoint()
+            .check_extends(&pinned.to_checkpoint(), &response.consistency_proof)?,
         None if response.consistency_proof.is_empty() => {}
         None => return Err(ProofError::Malformed("consistency proof")),
     }

@@ -1,13 +1,10 @@
-//! What a client remembers of a directory, and the log proofs that move it forward.
+//! What a client remembers of a directory.
 
 use qpc_wire::pb;
 use serde::{Deserialize, Serialize};
 use tlog_tiles::Hash;
 
-use crate::{Leaf, ProofError, checkpoint};
-
-/// The longest proof in a log of up to 2^64 leaves.
-const MAX_PROOF_HASHES: usize = 65;
+use crate::{Checkpoint, Leaf, LogKey, ProofError, checkpoint::hashes, origin};
 
 /// A directory's keys and the last checkpoint that was verified under them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,9 +27,22 @@ impl Pin {
         &self.note
     }
 
+    pub fn to_checkpoint(&self) -> Checkpoint {
+        Checkpoint { size: self.size, root: self.root, note: self.note.clone() }
+    }
+
     /// The key that signed the checkpoint, in signed-note form.
     pub fn checkpoint_key(&self) -> &str {
         &self.checkpoint_key
+    }
+
+    pub fn log_key(&self) -> Result<LogKey, ProofError> {
+        LogKey::parse(&self.checkpoint_key).ok_or(ProofError::Malformed("checkpoint key"))
+    }
+
+    /// Whether `short` names this very checkpoint. It says nothing of its signature.
+    pub fn is_at(&self, short: &pb::ShortCheckpoint) -> bool {
+        short.size == self.size && short.root[..] == self.root
     }
 
     pub(crate) fn open(
@@ -40,33 +50,18 @@ impl Pin {
         keys: &pb::DirectoryKeys,
         note: &[u8],
     ) -> Result<Self, ProofError> {
-        let checkpoint = checkpoint::open(domain, &keys.checkpoint_key, note)?;
-        Ok(Self {
-            checkpoint_key: keys.checkpoint_key.clone(),
-            vrf_key: keys.vrf_key[..].try_into().map_err(|_| ProofError::Malformed("VRF key"))?,
-            size: checkpoint.size(),
-            root: checkpoint.hash().0,
-            note: str::from_utf8(note).map_err(|_| ProofError::Malformed("checkpoint"))?.into(),
-        })
+        let key =
+            LogKey::parse(&keys.checkpoint_key).ok_or(ProofError::Malformed("checkpoint key"))?;
+        if key.origin() != origin(domain) {
+            return Err(ProofError::WrongOrigin(domain.to_owned()));
+        }
+        let Checkpoint { size, root, note } = key.open(note)?;
+        let vrf_key = keys.vrf_key[..].try_into().map_err(|_| ProofError::Malformed("VRF key"))?;
+        Ok(Self { checkpoint_key: keys.checkpoint_key.clone(), vrf_key, size, root, note })
     }
 
     pub(crate) fn has_keys(&self, keys: &pb::DirectoryKeys) -> bool {
         self.checkpoint_key == keys.checkpoint_key && self.vrf_key[..] == keys.vrf_key[..]
-    }
-
-    pub(crate) fn check_extends(
-        &self,
-        earlier: &Self,
-        proof: &[impl AsRef<[u8]>],
-    ) -> Result<(), ProofError> {
-        let (seen, shown) = (earlier.size, self.size);
-        if shown < seen {
-            return Err(ProofError::Rollback { seen, shown });
-        }
-        let proof = hashes(proof).ok_or(ProofError::Malformed("consistency proof"))?;
-        // For equal sizes this demands an empty proof and equal roots.
-        tlog_tiles::check_tree(&proof, shown, Hash(self.root), seen, Hash(earlier.root))
-            .map_err(|_| ProofError::Fork { seen, shown })
     }
 
     /// The log's last leaf, if `proof` shows that it holds `directory_root`.
@@ -83,11 +78,4 @@ impl Pin {
             .map_err(|_| ProofError::NotInLog)?;
         Ok(leaf)
     }
-}
-
-fn hashes(proof: &[impl AsRef<[u8]>]) -> Option<Vec<Hash>> {
-    if proof.len() > MAX_PROOF_HASHES {
-        return None;
-    }
-    proof.iter().map(|hash| hash.as_ref().try_into().ok().map(Hash)).collect()
 }

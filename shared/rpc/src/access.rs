@@ -38,12 +38,15 @@ impl fmt::Display for Service {
 
 const RULES: &[(&str, &[Service])] = &[
     ("ReadinessService/CheckReady", &[Gateway]),
+    ("AuthService/GetChallenge", &[Gateway]),
     ("AuthService/StartRegistration", &[Gateway]),
     ("AuthService/FinishRegistration", &[Gateway]),
     ("AuthService/StartLogin", &[Gateway]),
     ("AuthService/FinishLogin", &[Gateway]),
     ("AuthService/AddDevice", &[Gateway]),
     ("AuthService/RevokeDevice", &[Gateway]),
+    ("AuthService/UpdateAccount", &[Gateway]),
+    ("AuthService/Recover", &[Gateway]),
     ("AuthService/StartPasswordChange", &[Gateway]),
     ("AuthService/FinishPasswordChange", &[Gateway]),
     ("AuthService/IssueToken", &[Gateway]),
@@ -62,10 +65,13 @@ const RULES: &[(&str, &[Service])] = &[
     ("DeliveryService/GetWelcome", &[Gateway]),
     ("DeliveryService/GetGroupInfo", &[Gateway]),
     ("DeliveryService/GetNotes", &[Gateway]),
+    ("DeliveryService/ForgetAccount", &[Auth]),
     ("DeliveryService/Follow", &[Gateway]),
     ("KeyTransparencyService/Publish", &[Auth]),
     ("KeyTransparencyService/Lookup", &[Gateway]),
     ("KeyTransparencyService/LookupMany", &[Gateway]),
+    ("KeyTransparencyService/GetHistory", &[Gateway]),
+    ("KeyTransparencyService/GetCheckpoints", &[Gateway]),
 ];
 
 /// The method's name and the services that may call it. A path with no rule is open to none.

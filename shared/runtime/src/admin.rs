@@ -7,7 +7,16 @@ use axum::{
 };
 use tokio::net::TcpListener;
 
-use crate::{Metrics, health::Health};
+use crate::{Config, Fatal, Metrics, health::Health, listen};
+
+/// For a process that is none of the services. It is ready for as long as the future runs.
+pub fn serve_metrics(
+    config: &Config,
+) -> Result<(Metrics, impl Future<Output = ()> + use<>), Fatal> {
+    let (listener, metrics) =
+        (listen::tcp(config.metrics.listen, "metrics.listen")?, Metrics::new());
+    Ok((metrics.clone(), serve(listener, metrics, Health::new(&[]))))
+}
 
 pub(crate) async fn serve(listener: TcpListener, metrics: Metrics, health: Health) {
     let scrape = async move || match metrics.scrape().await {

@@ -11,11 +11,13 @@ pub mod database;
 mod error;
 pub mod grpc;
 mod health;
+pub mod http;
 pub mod listen;
 mod metrics;
 mod process;
 pub mod telemetry;
 
+pub use admin::serve_metrics;
 pub use config::Config;
 pub use context::Context;
 pub use error::{Fatal, Fault};

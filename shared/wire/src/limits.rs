@@ -10,6 +10,15 @@ pub const ENTRIES_PER_CALL: usize = 256;
 /// The most accounts in one lookup.
 pub const ACCOUNTS_PER_LOOKUP: usize = 64;
 
+/// The most versions in one page of an account's history.
+pub const VERSIONS_PER_PAGE: usize = 32;
+
+/// The most earlier checkpoints in one call.
+pub const CHECKPOINTS_PER_CALL: usize = 64;
+
+/// The most witnesses of one directory.
+pub const WITNESSES: usize = 32;
+
 /// The limit for a request that stores a conversation list.
 pub const LIST_BYTES: usize = 4 << 20;
 

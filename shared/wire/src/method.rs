@@ -71,11 +71,14 @@ methods! {
     106 RevokeDevice, Device, RevokeDeviceRequest -> RevokeDeviceResponse;
     107 StartPasswordChange, Device, StartPasswordChangeRequest -> StartPasswordChangeResponse;
     108 FinishPasswordChange, Device, FinishPasswordChangeRequest -> FinishPasswordChangeResponse;
+    109 UpdateAccount, Anyone, UpdateAccountRequest -> UpdateAccountResponse;
     110 UploadKeyPackages, Device, UploadKeyPackagesRequest -> UploadKeyPackagesResponse;
     111 CountKeyPackages, Device, CountKeyPackagesRequest -> CountKeyPackagesResponse;
     112 ClaimKeyPackages, Device, ClaimKeyPackagesRequest -> ClaimKeyPackagesResponse;
     120 GetList, Device, GetListRequest -> GetListResponse;
     121 PutList, Device, PutListRequest -> PutListResponse;
+    130 GetChallenge, Anyone, GetChallengeRequest -> GetChallengeResponse;
+    131 Recover, Anyone, RecoverRequest -> RecoverResponse;
 
     200 Append, Anyone, AppendRequest -> AppendResponse;
     201 Commit, Device, CommitRequest -> CommitResponse;
@@ -88,6 +91,8 @@ methods! {
 
     300 Lookup, Device, LookupRequest -> LookupResponse;
     301 LookupMany, Device, LookupManyRequest -> LookupManyResponse;
+    302 GetHistory, Device, GetHistoryRequest -> GetHistoryResponse;
+    303 GetCheckpoints, Device, GetCheckpointsRequest -> GetCheckpointsResponse;
 }
 
 /// What a push frame carries. A client ignores events that it does not know.

@@ -43,6 +43,20 @@ impl Stack {
         address.and_then(|address| address.parse().ok()).expect("QPC_METRICS_URL is in full")
     }
 
+    /// Where the key directory serves HTTP.
+    pub fn directory_address(&self) -> SocketAddr {
+        let address = self.env["QPC_DIRECTORY_URL"].strip_prefix("http://");
+        address.and_then(|address| address.parse().ok()).expect("QPC_DIRECTORY_URL has an address")
+    }
+
+    /// The answer to a GET of `/v1/directory/PATH`, which must succeed.
+    pub async fn directory_get(&self, path: &str) -> String {
+        let answer = crate::get(self.directory_address(), &format!("/v1/directory/{path}")).await;
+        let (status, body) = answer.expect("the directory answers");
+        assert_eq!(status, 200, "{body}");
+        body
+    }
+
     /// Where `service` listens in a split stack.
     pub fn service_address(&self, service: Service) -> SocketAddr {
         self.split_address(service, "listen")

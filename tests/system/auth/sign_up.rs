@@ -13,6 +13,7 @@ use super::{SecondAuth, published, refused, rows};
 
 fn start(address: &str, token: &str) -> pb::StartRegistrationRequest {
     pb::StartRegistrationRequest {
+        stamp: None,
         address: address.into(),
         sign_up_token: token.into(),
         opaque: "not OPAQUE".into(),

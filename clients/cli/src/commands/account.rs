@@ -1,7 +1,8 @@
-//! `register`, `login`, `device` and `account`.
+//! `register`, `login`, `device` and `account passwd`.
 
 use qpc_sdk::{Client, DeviceId, Error, Home, Password, Server};
 
+use super::close;
 use crate::{
     args::Options,
     failure::{Failure, Result},
@@ -59,7 +60,7 @@ pub(super) async fn enrol(options: &Options, out: Output, name: &str, is_new: bo
         }
         Err(error) => return Err(error.into()),
     };
-    client.close().await;
+    close(&client, Result::Ok(())).await?;
     if was_typed {
         secrets::save_key(options, &folder, &home.unlock(&password).await?);
     }
@@ -74,12 +75,10 @@ pub(super) async fn list_devices(client: &Client, out: Output) -> Result {
 
 pub(super) async fn revoke_device(options: &Options, out: Output, id: DeviceId) -> Result {
     let (client, password) = setup::open_with_password(options).await?;
-    let outcome = client.revoke_device(id, &password).await;
-    client.close().await;
-    outcome?;
+    close(&client, client.revoke_device(id, &password).await).await?;
     output::complain(
         "note",
-        "if whoever has that device may know your password, they can log in again; run `qpc account passwd`",
+        "if whoever has that device may know your password, they can log in again and hold your account key; run `qpc account passwd`, and then `qpc account rotate`",
     );
     out.print(Item::revoked(id))
 }
@@ -87,9 +86,7 @@ pub(super) async fn revoke_device(options: &Options, out: Output, id: DeviceId) 
 pub(super) async fn change_password(options: &Options, out: Output) -> Result {
     let (client, old) = setup::open_with_password(options).await?;
     let new = secrets::given_new_password()?.map_or_else(secrets::ask_new_password, Ok)?;
-    let outcome = client.change_password(&old, &new).await;
-    client.close().await;
-    outcome?;
+    close(&client, client.change_password(&old, &new).await).await?;
     out.print(Item::password_changed())
 }
 

@@ -1,7 +1,10 @@
 //! Runs each command.
 
 mod account;
+mod directory;
 mod group;
+mod identity;
+mod key;
 mod recv;
 mod repl;
 mod send;
@@ -36,13 +39,22 @@ pub(crate) async fn run(Args { command, options }: Args) -> Result {
             })
             .await
         }
-        Command::CheckKey { name } => {
+        Command::CheckKey { name, history } => {
+            with_client(options, async |client| key::check(client, out, &name, history).await).await
+        }
+        Command::SafetyNumber { name, compare } => {
             with_client(options, async |client| {
-                client.sync().await?;
-                out.print(Item::proved(&client.check_key(&name).await?))
+                key::safety_number(client, out, &name, compare).await
             })
             .await
         }
+        Command::AcceptKey { name, fingerprint, consent } => {
+            with_client(options, async |client| {
+                key::accept(client, out, &name, fingerprint, consent).await
+            })
+            .await
+        }
+        Command::Directory(command) => directory::run(options, out, command).await,
         Command::RefreshKeypackage => {
             with_client(options, async |client| {
                 client.sync().await?;
@@ -104,6 +116,18 @@ pub(crate) async fn run(Args { command, options }: Args) -> Result {
             account::revoke_device(options, out, id).await
         }
         Command::Account(AccountCommand::Passwd) => account::change_password(options, out).await,
+        Command::Account(AccountCommand::Rotate(consent)) => {
+            identity::rotate(options, out, consent).await
+        }
+        Command::Account(AccountCommand::Burn(consent)) => {
+            identity::burn(options, out, consent).await
+        }
+        Command::Account(AccountCommand::RecoveryKey { remove, consent }) => {
+            identity::recovery_key(options, out, remove, consent).await
+        }
+        Command::Account(AccountCommand::Recover { name, revoke_others }) => {
+            identity::recover(options, out, &name, revoke_others).await
+        }
         Command::Repl { name } => {
             with_client(options, async |client| repl::run(client, out, name).await).await
         }
@@ -149,8 +173,20 @@ async fn sync_if_online(client: &Client) -> Result<bool> {
 async fn with_client(options: &Options, work: impl AsyncFnOnce(&Client) -> Result) -> Result {
     let client = setup::open(options).await?;
     let outcome = work(&client).await;
+    close(&client, outcome).await
+}
+
+/// Whatever the command was, its user hears of an alarm, unless it has failed and says so itself.
+async fn close<T, E: Into<Failure>>(
+    client: &Client,
+    outcome: std::result::Result<T, E>,
+) -> Result<T> {
     client.close().await;
-    outcome
+    let value = outcome.map_err(Into::into)?;
+    for alarm in client.alarms().await.unwrap_or_default() {
+        output::complain("warning", Failure::from(qpc_sdk::Error::Stopped(alarm.into())));
+    }
+    Ok(value)
 }
 
 async fn probe(options: &Options, out: Output, every_service: bool) -> Result {

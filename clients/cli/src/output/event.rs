@@ -44,6 +44,8 @@ impl<'a> Names<'a> {
             }
             Event::Group { group, by, change } => self.change(*group, by.as_ref(), change),
             Event::Warning { text } => warning(text),
+            Event::Account { address, change } => Item::account_change(address, self.me, change),
+            Event::Alarm(alarm) => Item::alarm(alarm),
             _ => warning("there is an event that this release cannot show"),
         };
         if let Some(id) = event.group() {

@@ -1,11 +1,12 @@
 //! Changes to the account: revoking a device, and changing the password.
 
 use qpc_identity::Password;
-use qpc_wire::{DeviceId, ErrorCode, pb};
+use qpc_wire::{DeviceId, pb};
 
 use super::{
     Client, RECORD_TRIES,
-    opaque::{Registration, log_in},
+    keys::STALE_PAUSE,
+    opaque::{Login, Registration, log_in},
 };
 use crate::{Error, Result};
 
@@ -13,12 +14,13 @@ impl Client {
     /// Takes another device out of the account, and then out of every conversation. `password` is
     /// the one that opens this home. Revoking a device again succeeds again.
     ///
-    /// Whoever has that device and knows the account's password can log in anew, so change it too.
+    /// Whoever has that device and knows the account's password can log in anew and holds the
+    /// account key. Then change the password too, and after that rotate the key.
     pub async fn revoke_device(&self, device: DeviceId, password: &Password) -> Result<()> {
         if device == self.device() {
             return Err(Error::Input("a device cannot revoke itself; do it from another".into()));
         }
-        let (_, account_key) = self.0.home.unwrap_keys(password).await?;
+        let (home_key, mut account_key) = self.0.home.unwrap_keys(password).await?;
         for _ in 0..RECORD_TRIES {
             let record = self.prove(self.address().clone()).await?;
             let is_target =
@@ -32,14 +34,17 @@ impl Client {
             } else if !record.devices().iter().any(is_target) {
                 return Err(Error::NoSuchDevice(device));
             }
+            if record.has_replaced(account_key.public()) {
+                account_key = log_in(&self.0.link, self.address(), password).await?.0.account_key;
+                self.0.home.wrap_keys(password, &home_key, &account_key).await?;
+            }
             let kept = record.devices().iter().filter(|key| !is_target(key)).copied().collect();
-            let record = record.next(&account_key, kept).as_bytes().clone();
-            match self.call(&pb::RevokeDeviceRequest { record }).await {
-                // Another change got there first, and the directory shows it within moments.
-                Err(error) if error.code() == Some(ErrorCode::Stale) => {
-                    tokio::time::sleep(std::time::Duration::from_millis(300)).await
-                }
-                outcome => drop(outcome?),
+            let next = record.next(&account_key, kept);
+            let request = pb::RevokeDeviceRequest { record: next.as_bytes().clone() };
+            if account_key.public() != record.account_key()
+                || !self.publish(&next, &request).await?
+            {
+                self.pause(STALE_PAUSE).await;
             }
         }
         Err(Error::Unreachable("the directory does not show the revocation yet; try again".into()))
@@ -76,14 +81,14 @@ impl Client {
 
     /// Makes this home, which opens with `old`, open with the account's password `new` instead.
     pub async fn adopt_password(&self, old: &Password, new: &Password) -> Result<()> {
-        let (key, account_key) = self.0.home.unwrap_keys(old).await?;
+        let key = self.0.home.unlock(old).await?;
         self.0.link.session().await?.check_domain(&self.0.me)?;
-        log_in(&self.0.link, self.address(), new).await?;
-        self.0.home.wrap_keys(new, &key, &account_key).await
+        let (login, _) = log_in(&self.0.link, self.address(), new).await?;
+        self.0.home.wrap_keys(new, &key, &login.account_key).await
     }
 
     /// A sync passes over a conversation that has been failing, and only warns of one that fails.
-    async fn remove_revoked(&self) -> Result<()> {
+    pub(super) async fn remove_revoked(&self) -> Result<()> {
         self.sync().await?;
         let mut outcome = Ok(());
         for conversation in self.with(|device| device.awaiting_removal()).await? {
@@ -93,7 +98,11 @@ impl Client {
     }
 
     async fn change_on_server(&self, old: &Password, new: &Password) -> Result<()> {
-        let login = log_in(&self.0.link, self.address(), old).await?;
+        let (login, _) = log_in(&self.0.link, self.address(), old).await?;
+        self.set_password(login, new).await
+    }
+
+    pub(super) async fn set_password(&self, login: Login, new: &Password) -> Result<()> {
         let (registration, opaque) = Registration::start(self.address(), new)?;
         let answer = self
             .call(&pb::StartPasswordChangeRequest { grant: login.grant.clone(), opaque })

@@ -3,12 +3,15 @@
 //! A device's keys reach the disk before the server hears of them. So a full disk costs no name,
 //! and when an answer is lost, the same command picks up where it stopped.
 
-use qpc_identity::{AccountKey, Address, DeviceKey, Password, Record};
+use qpc_identity::{AccountKey, Address, DeviceKey, Password, Record, RecoveryCode};
 use qpc_wire::{ErrorCode, pb};
 
 use super::{
-    Client, RECORD_TRIES, lock,
+    Client, RECORD_TRIES,
+    keys::log_in_by_recovery,
+    lock,
     opaque::{Login, Registration, log_in},
+    stamp,
 };
 use crate::{
     Durability, Error, Home, HomeKey, Result, Server,
@@ -19,7 +22,8 @@ use crate::{
 };
 
 impl Client {
-    /// Creates the account `name`, with this home as its first device.
+    /// Creates the account `name`, with this home as its first device. Where sign-up is open, a
+    /// missing token costs some seconds of work.
     pub async fn register(
         home: Home,
         server: Server,
@@ -37,9 +41,11 @@ impl Client {
             Err(taken)
                 if taken.code() == Some(ErrorCode::NameTaken) && enrolment.earlier.is_some() =>
             {
-                enrolment.add_device().await.map_err(|error| {
-                    if matches!(error, Error::WrongCredentials) { taken } else { error }
-                })?
+                enrolment.add_device(Way::Password).await.map(|(keys, _)| keys).map_err(
+                    |error| {
+                        if matches!(error, Error::WrongCredentials) { taken } else { error }
+                    },
+                )?
             }
             outcome => outcome?,
         };
@@ -58,8 +64,13 @@ impl Client {
         let enrolled = home.has_account().await?;
         let enrolment = Enrolment::start(home, server, name, password).await?;
         let key = match &enrolment.earlier {
-            Some((key, _)) if enrolled => {
-                log_in(&enrolment.link, &enrolment.address, password).await.map(|_| key.clone())?
+            Some(((key, held), _)) if enrolled => {
+                let current =
+                    log_in(&enrolment.link, &enrolment.address, password).await?.0.account_key;
+                if current.public() != held.public() {
+                    enrolment.home.wrap_keys(password, key, &current).await?;
+                }
+                (key.clone(), current)
             }
             None if enrolled => {
                 return Err(enrolment
@@ -69,9 +80,42 @@ impl Client {
                     .err()
                     .unwrap_or(Error::HomeInUse));
             }
-            _ => enrolment.add_device().await?,
+            _ => enrolment.add_device(Way::Password).await?.0,
         };
         enrolment.finish(key).await
+    }
+
+    /// Signs in as `name` on a new home, with the recovery key, and makes `password` the account's.
+    /// The account keeps its key, its contacts' trust and its conversations. Unless `alone`, it also
+    /// keeps its other devices.
+    ///
+    /// If it is cut short, the same call finishes it.
+    pub async fn recover(
+        home: Home,
+        server: Server,
+        name: &str,
+        code: &RecoveryCode,
+        password: &Password,
+        alone: bool,
+    ) -> Result<Self> {
+        let _lock = home.lock().await?;
+        let enrolled = home.has_account().await?;
+        let enrolment = Enrolment::start(home, server, name, password).await?;
+        if enrolled && enrolment.earlier.is_none() {
+            return Err(Error::HomeInUse);
+        }
+        let ((key, account_key), login) =
+            enrolment.add_device(Way::Recovery { code, alone }).await?;
+        let (client, is_new) = enrolment.open(&key).await?;
+        let used = code.key().public();
+        client.with(move |device| device.set_own_recovery_key(used)).await?;
+        let done = "the device is added, but the account may still have its old password".into();
+        client
+            .set_password(login, password)
+            .await
+            .map_err(|cause| Error::Unfinished { done, cause: cause.into() })?;
+        client.first_sync(account_key, is_new).await?;
+        Ok(client)
     }
 
     /// With the account key at hand, it also reads the names of groups that invited only the
@@ -88,6 +132,13 @@ impl Client {
 }
 
 type Keys = (HomeKey, AccountKey);
+
+/// What a new device shows to be let in.
+#[derive(Clone, Copy)]
+enum Way<'a> {
+    Password,
+    Recovery { code: &'a RecoveryCode, alone: bool },
+}
 
 struct Enrolment {
     home: Home,
@@ -130,18 +181,34 @@ impl Enrolment {
     async fn register(&self, sign_up_token: &str) -> Result<Keys> {
         let (registration, opaque) = Registration::start(&self.address, &self.password)?;
         let sign_up_token = sign_up_token.to_owned();
-        let request = pb::StartRegistrationRequest {
+        let mut request = pb::StartRegistrationRequest {
             address: self.address.to_string(),
             sign_up_token: sign_up_token.clone(),
             opaque,
+            stamp: None,
         };
-        let answer = self.link.call(None, &request).await?;
+        let answer = match self.link.call(None, &request).await {
+            Err(error) if error.code() == Some(ErrorCode::BadSignUpToken) => {
+                request.stamp = Some(stamp::mint(&self.link, &self.address).await?);
+                self.link.call(None, &request).await?
+            }
+            outcome => outcome?,
+        };
 
         let account_key = AccountKey::generate();
         let (opaque, wrapped_account_key) =
             registration.finish(&answer.opaque, &account_key).await?;
         let me = Identity { address: self.address.clone(), key: DeviceKey::generate() };
-        let record = Record::first(self.address.clone(), &account_key, me.key.public());
+        let record = if answer.tombstone.is_empty() {
+            Record::first(self.address.clone(), &account_key, me.key.public())
+        } else {
+            let tombstone = Record::parse(&answer.tombstone).ok();
+            let tombstone =
+                tombstone.filter(|last| last.is_burned() && *last.address() == self.address);
+            tombstone
+                .ok_or_else(|| Error::protocol("the name's tombstone is not one"))?
+                .restarted(&account_key, me.key.public())
+        };
         let key = self.save(&account_key, me, &record).await?;
         let request = pb::FinishRegistrationRequest {
             sign_up_token,
@@ -149,37 +216,59 @@ impl Enrolment {
             opaque_version: answer.opaque_version,
             wrapped_account_key,
             record: record.as_bytes().clone(),
+            stamp: request.stamp,
         };
         self.link.call(None, &request).await?;
         Ok(key)
     }
 
-    async fn add_device(&self) -> Result<Keys> {
+    async fn add_device(&self, way: Way<'_>) -> Result<(Keys, Login)> {
         let mut me = match &self.earlier {
             Some((_, me)) => me.clone(),
             None => Identity { address: self.address.clone(), key: DeviceKey::generate() },
         };
-        let mut tries = 1;
+        let (enrolled, mut tries) = (self.home.has_account().await?, 1);
         loop {
-            let Login { account_key, record, grant } =
-                log_in(&self.link, &self.address, &self.password).await?;
+            let (login, alone) = match way {
+                Way::Password => {
+                    (log_in(&self.link, &self.address, &self.password).await?.0, false)
+                }
+                Way::Recovery { code, alone } => {
+                    (log_in_by_recovery(&self.link, &self.address, code).await?, alone)
+                }
+            };
+            let Login { account_key, record, grant } = &login;
             if record.revoked().contains(&me.key.public()) {
                 me.key = DeviceKey::generate();
             }
-            let key = self.save(&account_key, me.clone(), &record).await?;
-            if record.devices().contains(&me.key.public()) {
-                return Ok(key);
-            }
-            let next = record.next(&account_key, [record.devices(), &[me.key.public()]].concat());
-            match self
-                .link
-                .call(None, &pb::AddDeviceRequest { grant, record: next.as_bytes().clone() })
-                .await
-            {
+            let is_listed = record.devices().contains(&me.key.public());
+            let keys = match &self.earlier {
+                Some(((key, _), _)) if enrolled && is_listed => (key.clone(), account_key.clone()),
+                _ => self.save(account_key, me.clone(), record).await?,
+            };
+            let devices = match (alone, is_listed) {
+                (true, _) => vec![me.key.public()],
+                (false, true) => record.devices().into(),
+                (false, false) => [record.devices(), &[me.key.public()]].concat(),
+            };
+            // Even a record that the server has is sent, since the answer waits for the directory.
+            let next = if devices == record.devices() {
+                record.clone()
+            } else {
+                record.next(account_key, devices)
+            };
+            let (grant, record) = (grant.clone(), next.as_bytes().clone());
+            let outcome = if alone {
+                let request = pb::UpdateAccountRequest { grant, record, ..Default::default() };
+                self.link.call(None, &request).await.map(drop)
+            } else {
+                self.link.call(None, &pb::AddDeviceRequest { grant, record }).await.map(drop)
+            };
+            match outcome {
                 Err(error) if error.code() == Some(ErrorCode::Stale) && tries < RECORD_TRIES => {
                     tries += 1
                 }
-                outcome => return outcome.map(|_| key),
+                outcome => return outcome.map(|()| (keys, login)),
             }
         }
     }
@@ -195,11 +284,16 @@ impl Enrolment {
     }
 
     async fn finish(self, (key, account_key): Keys) -> Result<Client> {
+        let (client, is_new) = self.open(&key).await?;
+        client.first_sync(account_key, is_new).await?;
+        Ok(client)
+    }
+
+    /// The client, and whether its device is new.
+    async fn open(self, key: &HomeKey) -> Result<(Client, bool)> {
         self.home.remember(&self.server).await?;
         let is_new = !self.home.has_account().await?;
         self.home.mark_enrolled().await?;
-        let client = Client::on_link(self.home, &key, self.server, self.link).await?;
-        client.first_sync(account_key, is_new).await?;
-        Ok(client)
+        Ok((Client::on_link(self.home, key, self.server, self.link).await?, is_new))
     }
 }

@@ -133,7 +133,12 @@ impl Client {
     }
 
     /// Deals with the refusal of a write that followed `after_commit`, or fails with it.
-    async fn recover(&self, channel: ChannelId, after_commit: u64, refusal: Error) -> Result<()> {
+    async fn handle_refusal(
+        &self,
+        channel: ChannelId,
+        after_commit: u64,
+        refusal: Error,
+    ) -> Result<()> {
         match refusal.code() {
             Some(ErrorCode::Stale) => {
                 self.read_channel(channel).await?;
@@ -186,7 +191,7 @@ impl Client {
         if error.code() == Some(ErrorCode::ChannelAccessDenied) {
             self.with(move |device| device.repair_soon(channel)).await?;
         } else {
-            self.recover(channel, batch.request.after_commit, error).await?;
+            self.handle_refusal(channel, batch.request.after_commit, error).await?;
         }
         Ok(None)
     }
@@ -288,7 +293,7 @@ impl<'a> Run<'a> {
                         Ok(()) => Ok(()),
                         Err(refusal) => {
                             self.staged.take_if(|_| is_asked);
-                            client.recover(channel, after_commit, refusal).await
+                            client.handle_refusal(channel, after_commit, refusal).await
                         }
                     }
                 }
@@ -331,7 +336,7 @@ impl<'a> Run<'a> {
 
 /// Whether trying again would only be refused again.
 fn is_final(error: &Error) -> bool {
-    matches!(error, Error::NoKeyPackage(_) | Error::NotAllowed(_))
+    matches!(error, Error::NoKeyPackage(_) | Error::NotAllowed(_) | Error::Burned(_))
         || matches!(
             error.code(),
             Some(ErrorCode::NoSuchAccount | ErrorCode::TooLarge | ErrorCode::LimitReached)

@@ -1,7 +1,7 @@
 //! Blocks, and the conversation list that carries them to the account's other devices.
 
 use qpc_identity::Address;
-use qpc_wire::ErrorCode;
+use qpc_wire::{ErrorCode, pb};
 
 use super::{Client, RECORD_TRIES};
 use crate::{Error, Result};
@@ -30,9 +30,19 @@ impl Client {
     }
 
     pub(super) async fn read_list(&self) -> Result<()> {
-        let Some(request) = self.with(|device| device.list_request()).await? else { return Ok(()) };
-        let response = self.call(&request).await?;
-        if response.version != request.known_version {
+        let (mut request, mut response) = self.get_list().await?;
+        let handover = response.handover.clone();
+        let sealed = handover.clone();
+        if self.with(move |device| device.is_new_handover(&sealed)).await? {
+            // Until the directory shows the key that signed it, the list is left alone.
+            let _ = self.prove(self.address().clone()).await;
+            let sealed = handover.clone();
+            if !self.with(move |device| device.take_handover(&sealed)).await? {
+                return Ok(());
+            }
+            (request, response) = self.get_list().await?;
+        }
+        if response.version != request.known_version && response.handover == handover {
             self.with(move |device| device.merge_list(&request, &response)).await?;
         }
         Ok(())
@@ -50,6 +60,11 @@ impl Client {
             }
         }
         Ok(())
+    }
+
+    async fn get_list(&self) -> Result<(pb::GetListRequest, pb::GetListResponse)> {
+        let request = self.with(|device| device.list_request()).await?;
+        Ok((request, self.call(&request).await?))
     }
 
     async fn set_blocked(&self, address: Address, blocked: bool) -> Result<Address> {

@@ -78,6 +78,7 @@ impl Client {
             // A login that has run out is renewed by the next round.
             if !error.is_transient()
                 && !error.is_busy()
+                && !matches!(error, Error::Unwitnessed(_))
                 && error.code() != Some(qpc_wire::ErrorCode::NotAuthenticated)
             {
                 report.send_replace(Status::Ended(error));

@@ -1,29 +1,38 @@
 //! The client: it asks `device` what to do, and does it over `link`.
 
 mod account;
+mod burn;
+mod contacts;
 mod enrol;
 mod flush;
 mod groups;
 mod inbox;
 mod join;
+mod keys;
 mod list;
 mod listen;
 mod opaque;
 mod outside;
 mod prove;
+mod stamp;
 mod sync;
 mod unread;
+mod watch;
+mod witnessed;
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
 };
 
+pub use contacts::{AccountVersion, KeyChange};
 use futures::{Stream, TryStreamExt, stream};
+pub use keys::Rotation;
 pub use listen::Listener;
 use qpc_identity::{AccountKey, Address, Record};
 use qpc_wire::{DeviceId, Log, MessageId};
 pub use unread::Unread;
+pub use watch::DirectoryStatus;
 
 use crate::{
     Conversation, Durability, Error, Event, Home, HomeKey, Result, Server, Storage, Timestamp,
@@ -54,6 +63,9 @@ struct Inner {
     account_key: Mutex<Option<AccountKey>>,
 
     synced: Mutex<sync::Synced>,
+    /// Until when a sync need not check the directory.
+    watched_until: Mutex<Timestamp>,
+    cosignatures: Mutex<witnessed::Cosignatures>,
     /// The accounts that this client has found to exist before writing to them.
     recipients: Mutex<HashSet<Address>>,
     /// One task at a time sends in each conversation.
@@ -75,6 +87,9 @@ pub struct Account {
     pub devices: Vec<DeviceId>,
     /// The version of the account's record.
     pub version: u64,
+    pub has_recovery_key: bool,
+    /// The record is a tombstone.
+    pub is_burned: bool,
 }
 
 impl Client {
@@ -97,8 +112,7 @@ impl Client {
 
     /// This account as it was last proved. It needs no connection.
     pub async fn account(&self) -> Result<Account> {
-        let known = self.with(|device| device.contact(&device.me.address)).await?;
-        known.map(|(record, _)| Account::from(record)).ok_or(Error::NoAccount)
+        self.with(|device| device.own_record()).await.map(Account::from)
     }
 
     /// Looks `name` up in the directory, and checks the proof.
@@ -232,7 +246,9 @@ impl Client {
         if let Conversation::Direct(peer) = conversation
             && !lock(&self.0.recipients).contains(peer)
         {
-            self.prove(peer.clone()).await?;
+            if self.prove(peer.clone()).await?.is_burned() {
+                return Err(Error::Burned(peer.clone()));
+            }
             lock(&self.0.recipients).insert(peer.clone());
         }
         Ok(())
@@ -294,6 +310,8 @@ impl Inner {
             link,
             started: Timestamp::now(),
             synced: Mutex::default(),
+            watched_until: Mutex::default(),
+            cosignatures: Mutex::default(),
             recipients: Mutex::default(),
             turns: Mutex::default(),
             unsaved_cursors: Mutex::default(),
@@ -330,6 +348,8 @@ impl From<Record> for Account {
             fingerprint: record.account_key().fingerprint(),
             devices: record.device_ids().collect(),
             version: record.version(),
+            has_recovery_key: record.recovery_key().is_some(),
+            is_burned: record.is_burned(),
         }
     }
 }

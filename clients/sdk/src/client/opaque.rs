@@ -12,6 +12,7 @@ use qpc_identity::{
 use qpc_keyring::Key;
 use qpc_wire::pb;
 use rand::rngs::OsRng;
+use zeroize::Zeroizing;
 
 use crate::{Error, Result, home::blocking, link::Link};
 
@@ -22,11 +23,44 @@ pub(super) struct Registration {
     password: Password,
 }
 
-/// What knowing the password gets from the server.
+/// What knowing the password or the recovery key gets from the server.
 pub(super) struct Login {
     pub(super) account_key: AccountKey,
     pub(super) record: Record,
     pub(super) grant: Bytes,
+}
+
+/// The key, from the password, under which the server holds the account key.
+pub(super) struct Wrapping(Key);
+
+impl Login {
+    /// `seed` is the account key, if what the server held has opened.
+    pub(super) fn check(
+        address: &Address,
+        seed: Option<Zeroizing<Vec<u8>>>,
+        record: &[u8],
+        grant: Bytes,
+    ) -> Result<Self> {
+        let keys =
+            seed.and_then(|seed| AccountKey::from_bytes(&seed)).zip(Record::parse(record).ok());
+        let keys = keys.filter(|(key, record)| {
+            record.address() == address && record.account_key() == key.public()
+        });
+        let (account_key, record) = keys.ok_or_else(|| {
+            Error::Proof("the server returned an account key or record that is not this account's; do not trust it".into())
+        })?;
+        Ok(Self { account_key, record, grant })
+    }
+}
+
+impl Wrapping {
+    fn new(export_key: &[u8]) -> Self {
+        Self(Key::derive(export_key, "qpc account key wrap v1"))
+    }
+
+    pub(super) fn wrap(&self, address: &Address, account_key: &AccountKey) -> Bytes {
+        self.0.seal(address.as_str().as_bytes(), account_key.expose()).into()
+    }
 }
 
 impl Registration {
@@ -58,13 +92,16 @@ impl Registration {
             self.state.finish(&mut OsRng, self.password.expose(), response, parameters)
         });
         let finished = finished.await.map_err(Error::protocol)?;
-        let wrapped = wrapping_key(&finished.export_key)
-            .seal(address.as_str().as_bytes(), account_key.expose());
-        Ok((finished.message.serialize().to_vec().into(), wrapped.into()))
+        let wrapped = Wrapping::new(&finished.export_key).wrap(&address, account_key);
+        Ok((finished.message.serialize().to_vec().into(), wrapped))
     }
 }
 
-pub(super) async fn log_in(link: &Link, address: &Address, password: &Password) -> Result<Login> {
+pub(super) async fn log_in(
+    link: &Link,
+    address: &Address,
+    password: &Password,
+) -> Result<(Login, Wrapping)> {
     let started =
         ClientLogin::<Suite>::start(&mut OsRng, password.expose()).map_err(Error::protocol)?;
     let request = pb::StartLoginRequest {
@@ -95,20 +132,7 @@ pub(super) async fn log_in(link: &Link, address: &Address, password: &Password) 
     let outcome = link.call(None, &pb::FinishLoginRequest { login: answer.login, opaque }).await;
     let (finished, granted) = (finished.ok_or(Error::WrongCredentials)?, outcome?);
 
-    let forged = || {
-        Error::Proof("the server returned an account key or record that is not this account's; do not trust it".into())
-    };
-    let seed = wrapping_key(&finished.export_key)
-        .open(address.as_str().as_bytes(), &granted.wrapped_account_key)
-        .map_err(|_| forged())?;
-    let account_key = AccountKey::from_bytes(&seed).ok_or_else(forged)?;
-    let is_ours = |record: &Record| {
-        *record.address() == *address && record.account_key() == account_key.public()
-    };
-    let record = Record::parse(&granted.record).ok().filter(is_ours).ok_or_else(forged)?;
-    Ok(Login { account_key, record, grant: granted.grant })
-}
-
-fn wrapping_key(export_key: &[u8]) -> Key {
-    Key::derive(export_key, "qpc account key wrap v1")
+    let wrapping = Wrapping::new(&finished.export_key);
+    let seed = wrapping.0.open(address.as_str().as_bytes(), &granted.wrapped_account_key).ok();
+    Ok((Login::check(address, seed, &granted.record, granted.grant)?, wrapping))
 }

@@ -9,7 +9,6 @@ use super::{Client, Inner};
 use crate::{
     Result, Timestamp,
     device::{Found, Lookup},
-    home::blocking,
 };
 
 /// Tells one connection from the next.
@@ -39,8 +38,16 @@ impl Client {
         if let Some(port) = &self.0.port {
             return port.look_up(&lookup).await;
         }
-        let (response, domain) = (self.call(&lookup.request()).await?, self.address().domain());
-        blocking(move || lookup.verify(domain.as_str(), &response)).await
+        self.heed(self.ask_directory(lookup).await).await
+    }
+
+    /// Whether the directory gives proofs, which the simulation's does not.
+    pub(super) fn has_proofs(&self) -> bool {
+        #[cfg(test)]
+        if self.0.port.is_some() {
+            return false;
+        }
+        true
     }
 
     pub(super) async fn pause(&self, duration: Duration) {

@@ -4,12 +4,14 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use qpc_identity::{Address, Record};
-use qpc_wire::{ErrorCode, limits::ACCOUNTS_PER_LOOKUP};
+use qpc_proof::{Pin, Version};
+use qpc_wire::{ErrorCode, limits::ACCOUNTS_PER_LOOKUP, pb};
 
 use super::Client;
 use crate::{
-    Error, Result, Timestamp,
-    device::{Device, LOOKUP_LIFETIME, Wanted},
+    Alarm, Error, Result, Timestamp,
+    device::{Device, Found, LOOKUP_LIFETIME, Lookup, Wanted, verify_head},
+    home::blocking,
 };
 
 /// How often a lookup is made again because another one moved the checkpoint under it.
@@ -20,6 +22,13 @@ const JOIN_TRIES: usize = 50;
 
 /// The server proves the next while this device checks the last.
 const LOOKUPS_AT_ONCE: usize = 3;
+
+/// Proved versions of one account, oldest first.
+pub(super) struct HistoryPage {
+    pub(super) versions: Vec<Version>,
+    pub(super) has_more: bool,
+    pub(super) asked_at: Timestamp,
+}
 
 impl Client {
     /// The account's current record.
@@ -84,8 +93,69 @@ impl Client {
                 return Ok(records);
             }
         }
-        Err(Error::Unreachable(
-            "the directory keeps changing under other users of this home; try again".into(),
-        ))
+        Err(keeps_changing())
     }
+
+    pub(super) async fn ask_directory(&self, lookup: Arc<Lookup>) -> Result<Found> {
+        let floor = self.witnesses_floor().await?;
+        let (response, domain) = (self.call(&lookup.request()).await?, self.address().domain());
+        let asked = lookup.clone();
+        let mut found = blocking(move || asked.verify(domain.as_str(), &response)).await?;
+        let Some(mut pin) = found.pin.take() else { return Ok(found) };
+        floor.check(&pin)?;
+        for record in lookup.leaps(&found) {
+            let (address, version) = (record.address(), record.version());
+            let (later, page) = self.ask_history(address, version, Some(pin)).await?;
+            if page.versions[0].value != record.as_bytes()[..] {
+                return Err(
+                    Alarm::of_bad_record(address, version, "its history holds another").into()
+                );
+            }
+            pin = later;
+        }
+        self.await_witnesses(&pin).await?;
+        Ok(Found { pin: Some(pin), ..found })
+    }
+
+    /// The account's versions from `first` on, or only its last if it has fewer.
+    pub(super) async fn history_page(&self, address: &Address, first: u64) -> Result<HistoryPage> {
+        for _ in 0..LOOKUP_TRIES {
+            let floor = self.witnesses_floor().await?;
+            let before = self.with(|device| device.directory_pin()).await?;
+            let (pin, page) = self.ask_history(address, first, before.clone()).await?;
+            floor.check(&pin)?;
+            self.await_witnesses(&pin).await?;
+            if self.with(move |device| device.move_pin(before.as_ref(), &pin)).await? {
+                return Ok(page);
+            }
+        }
+        Err(keeps_changing())
+    }
+
+    async fn ask_history(
+        &self,
+        address: &Address,
+        first_version: u64,
+        pin: Option<Pin>,
+    ) -> Result<(Pin, HistoryPage)> {
+        let (address, known_size) = (address.to_string(), pin.as_ref().map_or(0, Pin::size));
+        let request = pb::GetHistoryRequest { address, first_version, known_size };
+        let (asked_at, domain) = (self.0.now(), self.address().domain());
+        let response = self.call(&request).await?;
+        blocking(move || {
+            let signed =
+                response.head.as_ref().ok_or_else(|| Error::protocol("a history is incomplete"))?;
+            let head = verify_head(domain.as_str(), pin.as_ref(), signed)?;
+            let versions = head.verify_history(&request.address, first_version, &response);
+            let versions = versions.map_err(|error| Alarm::of_proof(error, None, signed))?;
+            Ok((head.pin, HistoryPage { versions, has_more: response.has_more, asked_at }))
+        })
+        .await
+    }
+}
+
+fn keeps_changing() -> Error {
+    Error::Unreachable(
+        "the directory keeps changing under other users of this home; try again".into(),
+    )
 }

@@ -19,7 +19,8 @@ use crate::{
 const CURSORS_PER_CALL: usize = 1000;
 
 impl Client {
-    /// Reads all that is new, sends all that waits, and refills KeyPackages if they run low.
+    /// Reads all that is new, checks the key directory, sends all that waits, and refills KeyPackages
+    /// if they run low.
     ///
     /// What goes wrong in one conversation does not stop the others, and becomes a warning event.
     pub async fn sync(&self) -> Result<()> {
@@ -52,6 +53,8 @@ impl Client {
         // First, so that what another device has blocked is not shown here.
         self.read_list().await?;
         self.catch_up(only).await?;
+        // After reading, which may bring others' checkpoints, and before sending, which an alarm stops.
+        self.watch_if_due().await?;
         let for_sending = only.is_some();
         for conversation in self.with(move |device| device.due(for_sending)).await? {
             match self.flush(&conversation, shows_gaps).await {
@@ -59,6 +62,8 @@ impl Client {
                     self.with(move |device| device.set_back(&conversation, &error.to_string()))
                         .await?;
                 }
+                // The user has been told, and the messages wait.
+                Err(Error::Stopped(_)) => {}
                 outcome => outcome?,
             }
         }

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use qpc_identity::{Address, Record};
+use qpc_identity::{Address, PublicKey, Record};
 use qpc_wire::{ChannelId, DeviceId};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
@@ -71,6 +71,12 @@ pub(super) struct Channel {
     /// The newest record version that commits have shown for each account. A group keeps only
     /// those that this device has yet to prove.
     pub(super) record_versions: BTreeMap<Address, u64>,
+    /// The account key under which each of those was shown.
+    #[serde(default)]
+    pub(super) record_keys: BTreeMap<Address, PublicKey>,
+    /// The last commit, and the checkpoint's size, when a message last carried this device's.
+    #[serde(default)]
+    pub(super) told: (u64, u64),
     /// Devices that had no usable KeyPackage, and when that was.
     pub(super) passed_over: BTreeMap<DeviceId, Timestamp>,
     /// Set while the leaves are known to match the records: how old the oldest proof was, and how
@@ -150,6 +156,8 @@ impl Channel {
             refreshed: Default::default(),
             unbroken: false,
             record_versions: BTreeMap::new(),
+            record_keys: BTreeMap::new(),
+            told: (0, 0),
             passed_over: BTreeMap::new(),
             era: 0,
             base: None,
@@ -167,8 +175,18 @@ impl Channel {
 
     pub(super) fn note_records(&mut self, records: &[Record]) {
         for record in records {
-            let version = self.record_versions.entry(record.address().clone()).or_default();
-            *version = record.version().max(*version);
+            let address = record.address();
+            let is_replaced =
+                self.record_keys.get(address).is_some_and(|&key| record.has_replaced(key));
+            if is_replaced
+                || self
+                    .record_versions
+                    .get(address)
+                    .is_none_or(|&version| version < record.version())
+            {
+                self.record_versions.insert(address.clone(), record.version());
+                self.record_keys.insert(address.clone(), record.account_key());
+            }
         }
     }
 

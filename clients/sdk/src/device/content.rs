@@ -12,13 +12,18 @@ const LARGE_STEP: usize = 64 * 1024;
 /// The key of `Content.padding`, and its length in three bytes.
 const PADDING_HEADER: usize = 4;
 
-pub(super) fn encode(message: &Message, sequence: u64) -> Vec<u8> {
+pub(super) fn encode(
+    message: &Message,
+    sequence: u64,
+    checkpoint: Option<pb::ShortCheckpoint>,
+) -> Vec<u8> {
     let body = Some(pb::content::Body::Text(message.text.clone()));
     pad(pb::Content {
         id: message.id.into(),
         sent_at_ms: message.sent_at.millis(),
         body,
         sequence,
+        checkpoint,
         ..Default::default()
     }
     .encode_to_vec())
@@ -34,12 +39,14 @@ pub(super) fn pad(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes
 }
 
-/// The message and its sequence number. `None` for content that is malformed, or of a kind that a later release added.
+/// The message, its sequence number and its sender's checkpoint.
+///
+/// `None` for content that is malformed, or of a kind that a later release added.
 pub(super) fn decode(
     plaintext: &[u8],
     conversation: &Conversation,
     from: Address,
-) -> Option<(Message, u64)> {
+) -> Option<(Message, u64, Option<pb::ShortCheckpoint>)> {
     let content = pb::Content::decode(plaintext).ok()?;
     let pb::content::Body::Text(text) = content.body?;
     let id = MessageId::parse(&content.id).ok()?;
@@ -54,6 +61,7 @@ pub(super) fn decode(
             from_revoked_device: false,
         },
         content.sequence,
+        content.checkpoint,
     ))
 }
 
@@ -86,8 +94,8 @@ mod tests {
                 sent_at: Timestamp::now(),
                 from_revoked_device: false,
             };
-            let bytes = encode(&message, 7);
-            assert_eq!(decode(&bytes, &conversation, from.clone()), Some((message, 7)));
+            let bytes = encode(&message, 7, None);
+            assert_eq!(decode(&bytes, &conversation, from.clone()), Some((message, 7, None)));
             sizes.insert(bytes.len());
         }
         assert_eq!(Vec::from_iter(sizes), [256, 512, 1024, 65_536, 131_072]);

@@ -38,6 +38,13 @@ impl Draft {
             && self.remove.is_empty()
             && self.missing.is_empty()
             && self.state.charters == self.before.charters
+            && !self.records.iter().any(|record| self.brings_new_key(record))
+    }
+
+    pub(super) fn brings_new_key(&self, record: &Record) -> bool {
+        self.before
+            .member(record.address())
+            .is_some_and(|member| member.current_key() != record.account_key())
     }
 
     /// The records that members need in order to judge a commit that adds `added`.
@@ -48,10 +55,7 @@ impl Draft {
         let touched: BTreeSet<_> = added.chain(&self.remove).map(|leaf| &leaf.address).collect();
         let needed = self.records.iter().filter(|record| {
             touched.contains(record.address())
-                || self
-                    .before
-                    .member(record.address())
-                    .is_none_or(|member| member.record_version != record.version())
+                || self.before.member(record.address()).is_none_or(|member| !member.is_at(record))
         });
         needed.map(|record| record.as_bytes().clone()).collect()
     }
@@ -157,17 +161,31 @@ impl Device<'_> {
             // A group that is being replaced may have held any version at all.
             let member = draft.before.member(address).filter(|_| channel.slot.is_some());
             // An older record would make a device that has just joined look revoked.
-            let shown = channel.record_versions.get(address).copied();
+            let shown = channel
+                .record_versions
+                .get(address)
+                .map(|&version| (version, channel.record_keys.get(address).copied()));
+            let claims = member.map(|member| (member.record_version, Some(member.current_key())));
+            // Whoever stole a key may have shown any version under it.
+            let known = self.contact(address)?;
+            let is_void = |key| known.as_ref().is_some_and(|(record, _)| record.has_replaced(key));
+            let claims =
+                claims.into_iter().chain(shown).filter(|(_, key)| !key.is_some_and(is_void));
             let wanted = Wanted {
                 address: address.clone(),
-                least: member
-                    .map_or(0, |member| member.record_version)
-                    .max(shown.unwrap_or_default()),
+                least: claims.map(|(version, _)| version).max().unwrap_or_default(),
                 may_confirm: terms.members.len() > ALWAYS_PROVED
                     && member.is_some()
                     && *address != self.me.address,
             };
             match self.fresh_record(&wanted, started)? {
+                Some((record, _))
+                    if record.is_burned()
+                        && !draft.before.is_member(address)
+                        && channel.conversation.group().is_some() =>
+                {
+                    return Err(Error::Burned(address.clone()));
+                }
                 Some((record, at)) => {
                     draft.records.push(record);
                     draft.looked_up_at = draft.looked_up_at.min(at);
@@ -221,7 +239,9 @@ impl Device<'_> {
     ) -> Result<()> {
         let (me, before, state) = (&self.me.address, &draft.before, &mut draft.state);
         let forged = draft.records.iter().filter(|record| {
-            before.member(record.address()).is_some_and(|member| member.key != record.account_key())
+            before
+                .member(record.address())
+                .is_some_and(|member| !record.descends_from(member.current_key()))
         });
         let forged: Vec<_> = forged.map(|record| record.address().clone()).collect();
         if !forged.is_empty() {

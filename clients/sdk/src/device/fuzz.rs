@@ -18,16 +18,22 @@ fn content_that_is_accepted_comes_back_whole_with_a_time_that_can_be_shown() {
         sent_at_ms: 1 << 40,
         body,
         sequence: 3,
+        checkpoint: Some(pb::ShortCheckpoint { size: 9, ..Default::default() }),
         padding: vec![0; 4].into(),
     };
     fuzz("content", &[sample.encode_to_vec()], |bytes| {
-        let Some((message, sequence)) = content::decode(bytes, &conversation, from.clone()) else {
+        let Some((message, sequence, checkpoint)) =
+            content::decode(bytes, &conversation, from.clone())
+        else {
             return false;
         };
         assert!((0..253_402_300_800_000).contains(&message.sent_at.millis()));
-        let again =
-            content::decode(&content::encode(&message, sequence), &conversation, from.clone());
-        assert_eq!(again, Some((message, sequence)));
+        let again = content::decode(
+            &content::encode(&message, sequence, checkpoint.clone()),
+            &conversation,
+            from.clone(),
+        );
+        assert_eq!(again, Some((message, sequence, checkpoint)));
         true
     });
 }
@@ -46,7 +52,7 @@ fn a_list_that_is_accepted_comes_back_whole() {
     };
     let sample = pb::ConversationList {
         groups: vec![pb::ListedGroup { channel: vec![1; 16].into(), charter: Some(charter) }],
-        pins: vec![pb::PinnedKey { address: address.clone(), account_key: key }],
+        pins: vec![pb::PinnedKey { address: address.clone(), account_key: key, version: 4 }],
         blocks: vec![pb::Block { address, changes: 1 }],
         ..Default::default()
     };

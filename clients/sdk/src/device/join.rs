@@ -118,7 +118,7 @@ impl Device<'_> {
         if info.last_commit == 0 {
             return Err(Error::protocol("a channel has no commit"));
         }
-        let (own, _) = self.contact(&self.me.address)?.ok_or(Error::NoAccount)?;
+        let own = self.own_record()?;
         let evidence = pb::CommitEvidence {
             records: vec![own.as_bytes().clone()],
             base: Some(info.last_commit),
@@ -132,7 +132,12 @@ impl Device<'_> {
                 error => error,
             },
         )?;
-        self.decline_if_blocked(&mut channel, &commit.group.state()?)?;
+        let state = commit.group.state()?;
+        // Every member would skip this commit, as they would one by a new owner of a member's name.
+        if !state.accepts(&own) {
+            return Err(Error::Unproved(vec![self.me.address.clone()]));
+        }
+        self.decline_if_blocked(&mut channel, &state)?;
         let staging = Staging {
             after_commit: info.last_commit,
             account_change: pb::AccountChange::Keep,

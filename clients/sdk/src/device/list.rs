@@ -7,34 +7,26 @@
 use std::collections::BTreeMap;
 
 use prost::Message;
-use qpc_identity::{AccountKey, Address, PublicKey, Record};
-use qpc_keyring::Key;
+use qpc_identity::{Address, PublicKey, Record};
 use qpc_wire::{ChannelId, limits::LIST_BYTES, pb};
 use serde::{Deserialize, Serialize};
-use zeroize::ZeroizeOnDrop;
 
 use super::{Device, content};
-use crate::{
-    Conversation, Error, Event, Result,
-    mls::Charter,
-    store::{Table, Txn},
-};
+use crate::{Conversation, Error, Event, Result, mls::Charter, store::Table};
 
-const KEY: Table<(), (), ListKey> = Table::new("list key");
 const PROGRESS: Table<(), (), Progress> = Table::new("list progress");
 
 /// How often each account has been blocked or unblocked. An odd count means blocked.
 const BLOCKS: Table<(), Address, (Address, u64)> = Table::new("block");
 const PINS: Table<(), Address, (Address, PublicKey)> = Table::new("listed key");
+/// Of a record under each of those keys.
+const PIN_VERSIONS: Table<(), Address, u64> = Table::new("listed key version");
 const CHARTERS: Table<(), ChannelId, (ChannelId, Charter)> = Table::new("listed charter");
 
 const MAX_BLOCKS: usize = 10_000;
 
 /// Room for padding and the rest of the request.
 const MAX_BYTES: usize = LIST_BYTES - (128 << 10);
-
-#[derive(Serialize, Deserialize, ZeroizeOnDrop)]
-pub(crate) struct ListKey([u8; 32]);
 
 #[derive(Default, Serialize, Deserialize)]
 struct Progress {
@@ -54,21 +46,8 @@ pub(crate) struct Upload {
 #[derive(Default, PartialEq, Eq)]
 pub(super) struct List {
     blocks: BTreeMap<Address, u64>,
-    pins: BTreeMap<Address, PublicKey>,
+    pins: BTreeMap<Address, (PublicKey, u64)>,
     charters: BTreeMap<ChannelId, Charter>,
-}
-
-impl ListKey {
-    pub(crate) fn of(account_key: &AccountKey) -> Self {
-        Self(*Key::derive(account_key.expose(), "qpc conversation list v1").expose())
-    }
-
-    pub(crate) fn save(&self, txn: &Txn<'_>) -> Result<()> {
-        if KEY.all(txn).get(&())?.is_none() {
-            KEY.all(txn).put(&(), self)?;
-        }
-        Ok(())
-    }
 }
 
 impl Device<'_> {
@@ -95,12 +74,11 @@ impl Device<'_> {
         self.list_changed()
     }
 
-    /// `None` while the home has no key for the list, which it gets with the password.
-    pub(crate) fn list_request(&self) -> Result<Option<pb::GetListRequest>> {
-        let known_version = self.progress()?.version;
-        Ok(self.list_key()?.map(|_| pb::GetListRequest { known_version }))
+    pub(crate) fn list_request(&self) -> Result<pb::GetListRequest> {
+        Ok(pb::GetListRequest { known_version: self.progress()?.version })
     }
 
+    /// It does nothing while the home has no key for the list.
     pub(crate) fn merge_list(
         &self,
         request: &pb::GetListRequest,
@@ -112,7 +90,7 @@ impl Device<'_> {
         };
         let opened = key.open(self.me.address.as_str().as_bytes(), &response.sealed).ok();
         let theirs = opened.and_then(|bytes| List::decode(&bytes));
-        if theirs.is_none() && response.version > 0 {
+        if theirs.is_none() && !response.sealed.is_empty() {
             let text = "the server's copy of this account's conversation list does not open, and is replaced";
             self.notify(Event::Warning { text: text.into() })?;
         }
@@ -122,9 +100,9 @@ impl Device<'_> {
                 BLOCKS.all(self.txn).put(address, &(address.clone(), changes))?;
             }
         }
-        for (address, &key) in &theirs.pins {
-            if !ours.pins.contains_key(address) {
-                PINS.all(self.txn).put(address, &(address.clone(), key))?;
+        for (address, &(key, version)) in &theirs.pins {
+            if ours.pins.get(address).is_none_or(|&(_, own)| own < version) {
+                self.save_pin(address, key, version)?;
             }
         }
         for (&id, charter) in &theirs.charters {
@@ -185,30 +163,42 @@ impl Device<'_> {
             && PINS.all(self.txn).get(peer)?.is_none()
             && let Some((record, _)) = self.contact(peer)?
         {
-            PINS.all(self.txn).put(peer, &(peer.clone(), record.account_key()))?;
-            self.list_changed()?;
+            self.list_key_of(&record)?;
         }
         Ok(())
     }
 
-    /// A key that another of the account's devices has pinned holds for this one too.
-    pub(super) fn check_listed_key(&self, record: &Record) -> Result<()> {
-        match PINS.all(self.txn).get(record.address())? {
-            Some((address, key)) if key != record.account_key() => Err(Error::KeyChanged(address)),
-            _ => Ok(()),
-        }
+    /// The key that the account's devices have pinned, which holds for one that has pinned none.
+    pub(super) fn listed_key(&self, address: &Address) -> Result<Option<PublicKey>> {
+        Ok(PINS.all(self.txn).get(address)?.map(|(_, key)| key))
+    }
+
+    pub(super) fn list_key_of(&self, record: &Record) -> Result<()> {
+        self.save_pin(record.address(), record.account_key(), record.version())?;
+        self.list_changed()
+    }
+
+    /// The list has a new key, so the server's is to be read, and this device's written, once more.
+    pub(super) fn list_anew(&self) -> Result<()> {
+        PROGRESS.all(self.txn).put(&(), &Progress { version: 0, ..self.progress()? })?;
+        self.list_changed()
+    }
+
+    fn save_pin(&self, address: &Address, key: PublicKey, version: u64) -> Result<()> {
+        PINS.all(self.txn).put(address, &(address.clone(), key))?;
+        Ok(PIN_VERSIONS.all(self.txn).put(address, &version)?)
     }
 
     fn list(&self) -> Result<List> {
+        let pin = |(address, key): (Address, PublicKey)| {
+            let version = PIN_VERSIONS.all(self.txn).get(&address)?.unwrap_or_default();
+            Ok((address, (key, version)))
+        };
         Ok(List {
             blocks: BLOCKS.all(self.txn).values()?.into_iter().collect(),
-            pins: PINS.all(self.txn).values()?.into_iter().collect(),
+            pins: PINS.all(self.txn).values()?.into_iter().map(pin).collect::<Result<_>>()?,
             charters: CHARTERS.all(self.txn).values()?.into_iter().collect(),
         })
-    }
-
-    fn list_key(&self) -> Result<Option<Key>> {
-        Ok(KEY.all(self.txn).get(&())?.and_then(|key| Key::from_bytes(&key.0)))
     }
 
     fn progress(&self) -> Result<Progress> {
@@ -242,7 +232,9 @@ impl List {
             other.charters.get(id).is_none_or(|listed| listed.version < own.version)
         };
         self.blocks != other.blocks
-            || self.pins.keys().any(|address| !other.pins.contains_key(address))
+            || self.pins.iter().any(|(address, (_, own))| {
+                other.pins.get(address).is_none_or(|(_, listed)| listed < own)
+            })
             || self.charters.iter().any(is_newer)
     }
 
@@ -253,7 +245,7 @@ impl List {
             Some((address(&block.address)?, u32::try_from(block.changes).ok()?.into()))
         };
         let pin = |pin: &pb::PinnedKey| {
-            Some((address(&pin.address)?, PublicKey::parse(&pin.account_key)?))
+            Some((address(&pin.address)?, (PublicKey::parse(&pin.account_key)?, pin.version)))
         };
         let charter = |group: &pb::ListedGroup| {
             Some((ChannelId::parse(&group.channel).ok()?, Charter::parse(group.charter.as_ref()?)?))
@@ -270,7 +262,8 @@ impl List {
             address: address.to_string(),
             changes,
         };
-        let pin = |(address, key): (&Address, &PublicKey)| pb::PinnedKey {
+        let pin = |(address, &(key, version)): (&Address, &(PublicKey, u64))| pb::PinnedKey {
+            version,
             address: address.to_string(),
             account_key: key.0.to_vec().into(),
         };

@@ -183,6 +183,7 @@ impl Device<'_> {
                 (state.is_member(&address) && proved < version).then_some((address, version)),
             );
         }
+        channel.record_keys.retain(|address, _| channel.record_versions.contains_key(address));
         // Until the awaited charter the group could be made up, and must not turn this device
         // against the true one.
         if !was_awaiting {

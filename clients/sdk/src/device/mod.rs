@@ -4,12 +4,15 @@
 //! its input against the stored state, so several processes can drive one device at once. MLS
 //! state, cursors, history and the outbox therefore always change together.
 
+mod alarms;
 mod channel;
+mod contact;
 mod content;
 mod directory;
 mod draft;
 #[cfg(test)]
 mod fuzz;
+mod gossip;
 mod history;
 #[cfg(test)]
 mod inspect;
@@ -18,7 +21,9 @@ mod join;
 mod key_packages;
 mod known;
 mod list;
+mod list_key;
 mod membership;
+mod monitor;
 mod names;
 mod outbox;
 mod pending;
@@ -33,11 +38,14 @@ mod trouble;
 mod vet;
 
 pub(crate) use channel::Standing;
-pub(crate) use directory::{Found, LOOKUP_LIFETIME, Lookup, Wanted};
+pub(crate) use contact::{LOOKUP_LIFETIME, proved_record};
+pub(crate) use directory::{Found, Lookup, Wanted, verify_head};
+pub(crate) use gossip::Heard;
 pub(crate) use history::Page;
 pub(crate) use intent::Intent;
-pub(crate) use list::ListKey;
+pub(crate) use list_key::ListKey;
 pub use membership::{Group, Member};
+pub(crate) use monitor::Inspection;
 pub(crate) use outbox::{Batch, Fate, Receipt};
 pub(crate) use plan::Step;
 pub(crate) use profile::Profile;

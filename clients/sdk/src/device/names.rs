@@ -96,7 +96,7 @@ impl Device<'_> {
     }
 
     /// The notes that go with a commit: for everyone if it brings new settings, and otherwise for
-    /// the accounts that it adds, or adds a device of, and those that have asked.
+    /// the accounts that it adds, or adds a device or a key of, and those that have asked.
     pub(super) fn notes<'a>(
         &self,
         channel: &'a Channel,
@@ -117,6 +117,7 @@ impl Device<'_> {
             if draft.new_settings.is_none()
                 && draft.before.is_member(address)
                 && !owed.contains(address)
+                && !draft.brings_new_key(record)
             {
                 continue;
             }

@@ -98,6 +98,7 @@ impl Device<'_> {
         conversation: &Conversation,
         texts: Vec<String>,
     ) -> Result<Receipt> {
+        self.stopped()?.map_or(Ok(()), Err)?;
         match conversation {
             Conversation::Direct(peer) if self.is_blocked(peer)? => {
                 return Err(Error::NotAllowed(format!("{peer} is blocked; unblock them first")));
@@ -270,21 +271,27 @@ impl Device<'_> {
         let conversation = channel.conversation.clone();
         let unsent = OUTBOXES.all(self.txn).get(&conversation)?.ok_or_else(missing)?.unsent;
         let (items, mut messages, mut size) = (ITEMS.of(self.txn, &conversation), Vec::new(), 0);
+        let mut to_tell = self.to_tell(channel)?;
         for number in unsent.clone().take(ENTRIES_PER_CALL) {
             let mut item = items.get(&number)?.ok_or_else(missing)?;
             let earlier = item.sealed.take().filter(|sealed| sealed.channel == channel.id);
             let sequence = earlier.as_ref().map_or(channel.sequence, |sealed| sealed.sequence);
-            let plaintext = zeroize::Zeroizing::new(content::encode(&item.message, sequence));
+            let checkpoint = to_tell.as_ref().map(|(checkpoint, _)| checkpoint.clone());
+            let plaintext =
+                zeroize::Zeroizing::new(content::encode(&item.message, sequence, checkpoint));
             // MLS adds less than 200 bytes to each.
-            size += plaintext.len() + 200;
+            let earlier = earlier.filter(|sealed| sealed.after_commit == channel.last_commit);
+            size +=
+                earlier.as_ref().map_or(plaintext.len() + 200, |sealed| sealed.ciphertext.len());
             if size > APPEND_BYTES && !messages.is_empty() {
                 break;
             }
             channel.sequence = channel.sequence.max(sequence + 1);
-            match earlier.filter(|sealed| sealed.after_commit == channel.last_commit) {
+            match earlier {
                 Some(sealed) => messages.push(sealed.ciphertext.into_vec().into()),
                 None => {
                     let ciphertext = group.encrypt(self.me, &plaintext)?;
+                    channel.told = to_tell.take().map_or(channel.told, |(_, told)| told);
                     #[cfg(test)]
                     crate::simulation::note_text(&ciphertext, &item.message.text);
                     SEEN.of(self.txn, &channel.id).put(&digest(&ciphertext), &Some(number))?;

@@ -6,6 +6,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
+use qpc_identity::Record;
 use qpc_wire::{ChannelId, DeviceId, pb};
 
 use super::{
@@ -80,8 +81,20 @@ impl Device<'_> {
         let is_cleared =
             channel.cleared.is_some_and(|(at, seen)| seen == changes && self.is_fresh(at, started));
         if !is_cleared || intent.is_some() || due != Repair::No || group.is_none() {
-            let step = match self.draft(&channel, group.as_ref(), intent, started)? {
+            let is_direct = conversation.group().is_none();
+            let draft = match self.draft(&channel, group.as_ref(), intent, started) {
+                // The group holds another key than the one that is pinned, and no commit can change that.
+                Err(cause @ Error::Unproved(_)) if is_direct && group.is_some() => {
+                    self.start_afresh(channel, cause)?;
+                    return self.next_step(conversation, None, started);
+                }
+                outcome => outcome?,
+            };
+            let step = match draft {
                 Err(wanted) => Some(Step::Prove(wanted)),
+                Ok(draft) if is_direct && draft.records.iter().any(Record::is_burned) => {
+                    Some(self.fall_silent(&channel, &draft, has_unsent)?)
+                }
                 Ok(draft) if group.is_some() && intent.is_some() && !draft.is_asked => {
                     Some(Step::Done)
                 }
@@ -91,8 +104,7 @@ impl Device<'_> {
                 }
                 Ok(draft) => {
                     let missing = draft.missing.iter().map(Leaf::id).collect();
-                    let is_first =
-                        conversation.group().is_none() && self.channel(channel.id)?.is_none();
+                    let is_first = is_direct && self.channel(channel.id)?.is_none();
                     Some(if is_first { Step::Open(missing) } else { Step::Change(missing) })
                 }
             };
@@ -101,6 +113,9 @@ impl Device<'_> {
             }
         }
         let Some(mut group) = group else { return Ok(Step::Join(channel.id)) };
+        if let Some(error) = self.stopped()? {
+            return group.keep(self.groups).map(|()| Step::Refuse(error));
+        }
         let batch = self.seal_batch(&mut channel, &mut group)?;
         group.keep(self.groups).map(|()| Step::Append(batch))
     }
@@ -204,6 +219,17 @@ impl Device<'_> {
             }
         }
         Ok(due)
+    }
+
+    /// One side of a direct chat has burned their account, so no commit is owed there any more.
+    fn fall_silent(&self, channel: &Channel, draft: &Draft, has_unsent: bool) -> Result<Step> {
+        self.change(channel.id, |channel| {
+            (channel.holds_revoked, channel.repair) = (false, Repair::No);
+            Ok(())
+        })?;
+        let burned = draft.records.iter().find(|record| has_unsent && record.is_burned());
+        Ok(burned
+            .map_or(Step::Done, |record| Step::Refuse(Error::Burned(record.address().clone()))))
     }
 
     /// The conversation's channel, or a new one if it may have one. `None` for a group that this

@@ -129,8 +129,13 @@ impl<'a> Reader<'a> {
                 let (device, known) = (sender.id(), self.sender(&sender.address)?);
                 let from_revoked_device = known.revoked.contains(&sender.key);
                 let is_hidden = known.is_blocked || self.channel.declined;
-                match content::decode(&plaintext, &self.channel.conversation, sender.address) {
-                    Some((message, sequence)) => {
+                match content::decode(
+                    &plaintext,
+                    &self.channel.conversation,
+                    sender.address.clone(),
+                ) {
+                    Some((message, sequence, checkpoint)) => {
+                        checkpoint.map_or(Ok(()), |short| self.device.hear(&sender, &short))?;
                         self.count(device, sequence)?;
                         self.in_gap = false;
                         self.read_any = true;
@@ -203,6 +208,7 @@ impl<'a> Reader<'a> {
         match verdict {
             Verdict::Applied(ruling) => {
                 channel.note_records(&ruling.records);
+                device.note_rumours(&ruling.records)?;
                 device.enter_epoch(channel, group, entry.position, Cause::Other)?;
                 device.note_request(channel, ruling)
             }

@@ -117,11 +117,16 @@ impl Device<'_> {
             return Ok(());
         }
         let channel = self.current_channel(conversation)?;
-        let Some(mut channel) =
+        let Some(channel) =
             channel.filter(|channel| channel.slot.is_some() && channel.pending.is_none())
         else {
             return Err(cause);
         };
+        self.start_afresh(channel, cause)
+    }
+
+    /// Leaves a group that is of no more use, in order to replace it.
+    pub(super) fn start_afresh(&self, mut channel: Channel, cause: Error) -> Result<()> {
         self.leave_group(&mut channel)?;
         self.save(&channel)?;
         self.cannot_join(channel.id, channel.last_commit, cause)

@@ -49,7 +49,7 @@ impl Device<'_> {
         })
     }
 
-    /// The stored records of these accounts have just changed which devices they revoke.
+    /// The stored records of these accounts have just changed which devices or keys they revoke.
     pub(super) fn note_revocations(&self, addresses: &[&Address]) -> Result<()> {
         for mut channel in CHANNELS.all(self.txn).values()? {
             let is_unconcerned = matches!(&channel.conversation, Conversation::Direct(peer)
@@ -87,9 +87,12 @@ impl Device<'_> {
             let is_behind = *leaf == self.me.leaf()
                 && !revoked.is_empty()
                 && record.as_ref().is_some_and(|record| account.record_version < record.version());
-            channel.holds_revoked |= is_behind || revoked.contains(&leaf.key);
+            // Until the group has seen the new key, the old one admits any device.
+            let has_old_key =
+                record.as_ref().is_some_and(|record| record.has_replaced(account.current_key()));
+            channel.holds_revoked |= is_behind || has_old_key || revoked.contains(&leaf.key);
             // A direct chat's accounts were proved on joining, and the rules do the rest.
-            if state.charter().is_some()
+            if (state.charter().is_some() || has_old_key)
                 && !listed.contains(&leaf.key)
                 && !revoked.contains(&leaf.key)
             {

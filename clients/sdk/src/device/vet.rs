@@ -6,7 +6,7 @@ use qpc_identity::{Address, PublicKey, Record};
 use super::{Device, channel::Channel, known::Known};
 use crate::{
     Conversation, Error, Result, Timestamp,
-    mls::{Charter, Group, GroupState, Leaf, MAX_CHARTERS},
+    mls::{Account, Charter, Group, GroupState, Leaf, MAX_CHARTERS},
 };
 
 pub(super) const UNSIGNED: &str = "no admin that this device knows has signed for its members";
@@ -200,15 +200,34 @@ impl Device<'_> {
                     return Err(Error::group("it shows as gone a member who has not left"));
                 }
             } else if known.state.charter().is_some()
-                && before.is_none_or(|before| before.record_version < account.record_version)
-                && self
-                    .contact(address)?
-                    .is_none_or(|(record, _)| record.version() < account.record_version)
+                && !self.is_borne_out(address, before, account)?
             {
                 unproved.push(address.clone());
             }
         }
         if unproved.is_empty() { Ok(()) } else { Err(Error::Unproved(unproved)) }
+    }
+
+    /// Whether the account's key and version are as this device knew them, or as a proof shows them.
+    fn is_borne_out(
+        &self,
+        address: &Address,
+        before: Option<&Account>,
+        account: &Account,
+    ) -> Result<bool> {
+        let key = account.current_key();
+        let is_vouched = account.rotated_key.is_none()
+            || before.is_some_and(|before| before.current_key() == key);
+        if is_vouched
+            && before.is_some_and(|before| before.record_version >= account.record_version)
+        {
+            return Ok(true);
+        }
+        Ok(self.contact(address)?.is_some_and(|(record, _)| {
+            record.has_replaced(key)
+                || record.version() >= account.record_version
+                    && (is_vouched || record.account_key() == key)
+        }))
     }
 
     fn record_listing(&self, leaf: &Leaf) -> Result<Option<Record>> {

@@ -9,6 +9,7 @@ use rustls::pki_types::ServerName;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::witnesses::{RememberedWitnesses, Witnesses};
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +20,7 @@ pub struct Server {
     pub(super) trust: Trust,
     pub(super) transport: Transport,
     pub(super) timing: Timing,
+    witnesses: Option<Witnesses>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,7 +61,15 @@ impl Server {
         let name =
             ServerName::try_from(host.clone()).ok().filter(|_| port != 0).ok_or_else(invalid)?;
         let (trust, transport) = (Trust::SystemRoots, Transport::Auto);
-        Ok(Self { host, port, name, trust, transport, timing: Self::DEFAULT_TIMING })
+        Ok(Self {
+            host,
+            port,
+            name,
+            trust,
+            transport,
+            timing: Self::DEFAULT_TIMING,
+            witnesses: None,
+        })
     }
 
     /// Expects the certificate to be for `name`, not for the host.
@@ -84,6 +94,15 @@ impl Server {
     pub fn with_timing(self, timing: Timing) -> Result<Self> {
         timing.check().map_err(|rule| Error::Input(format!("in a link's timing, {rule}")))?;
         Ok(Self { timing, ..self })
+    }
+
+    /// Requires these witnesses of the server's key directory, or none.
+    pub fn with_witnesses(self, witnesses: Option<Witnesses>) -> Self {
+        Self { witnesses, ..self }
+    }
+
+    pub fn witnesses(&self) -> Option<&Witnesses> {
+        self.witnesses.as_ref()
     }
 
     /// The same server, with the same name and trust, at another address.
@@ -113,6 +132,8 @@ pub(crate) struct RememberedServer {
     name: String,
     /// Empty for the system's roots.
     certificates: Vec<ByteBuf>,
+    #[serde(default)]
+    witnesses: Option<RememberedWitnesses>,
 }
 
 impl RememberedServer {
@@ -124,7 +145,12 @@ impl RememberedServer {
             }
             Trust::Anything => before.map(|before| before.certificates.clone()).unwrap_or_default(),
         };
-        Self { address: server.address(), name: server.name.to_str().into_owned(), certificates }
+        Self {
+            address: server.address(),
+            name: server.name.to_str().into_owned(),
+            certificates,
+            witnesses: server.witnesses().map(Into::into),
+        }
     }
 }
 
@@ -139,7 +165,11 @@ impl TryFrom<RememberedServer> for Server {
         } else {
             Trust::Certificates(certificates)
         };
-        Ok(Self::new(&kept.address)?.with_name(&kept.name)?.with_trust(trust))
+        let witnesses = kept.witnesses.map(Witnesses::try_from).transpose()?;
+        Ok(Self::new(&kept.address)?
+            .with_name(&kept.name)?
+            .with_trust(trust)
+            .with_witnesses(witnesses))
     }
 }
 

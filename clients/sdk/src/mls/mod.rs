@@ -2,6 +2,7 @@
 
 mod cache;
 mod charter;
+mod envelope;
 #[cfg(test)]
 mod fuzz;
 mod group;
@@ -13,6 +14,7 @@ mod state;
 
 pub(crate) use cache::GroupCache;
 pub(crate) use charter::{Charter, MAX_ADMINS, MAX_CHARTERS};
+pub(crate) use envelope::Envelope;
 pub(crate) use group::{Change, Commit, Group, Incoming, Verdict};
 use openmls::prelude::{
     BasicCredential, Capabilities, Ciphersuite, Credential, CredentialType, CredentialWithKey,

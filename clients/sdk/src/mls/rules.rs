@@ -4,7 +4,8 @@
 //! the clock or the directory. So all members agree, and a group cannot fork.
 //!
 //! The rules keep two invariants. Every leaf that a commit adds is listed in a record signed by
-//! the key that the group holds for its account. Every account was let in by an admin.
+//! the key that the group holds for its account, or by one that this key has signed its way to.
+//! Every account was let in by an admin.
 
 use std::collections::BTreeMap;
 
@@ -115,6 +116,7 @@ impl Judge<'_> {
         }
         let is_dated = |(address, account): (&Address, &Account)| {
             account.since == before.member(address).map_or(new.version, |member| member.since)
+                && account.rotated_key.is_none()
         };
         let follows = new.version == old.version + 1
             && after.charters[..after.charters.len() - 1] == before.charters_to_keep()
@@ -129,11 +131,12 @@ impl Judge<'_> {
     fn accounts(&self) -> Result<(), Violation> {
         let supported = |(address, account): (&Address, &Account)| {
             let is_as = |other: &Account| {
-                (other.key, other.record_version) == (account.key, account.record_version)
+                (other.current_key(), other.record_version)
+                    == (account.current_key(), account.record_version)
             };
             let kept = self.before.accounts.get(address).filter(|kept| kept.since == account.since);
             kept.is_some_and(is_as)
-                || self.records.get(address).is_some_and(|record| is_as(&Account::of(record)))
+                || self.records.get(address).is_some_and(|record| account.is_at(record))
         };
         (self.after.era == self.before.era && self.after.accounts.iter().all(supported))
             .then_some(())

@@ -4,10 +4,6 @@
 //! anyone may hand the settings over, and nobody can hand over false ones.
 
 use bytes::Bytes;
-use openmls_traits::{
-    crypto::OpenMlsCrypto,
-    types::{HpkeAeadType, HpkeCiphertext, HpkeConfig, HpkeKdfType, HpkeKemType},
-};
 use prost::Message;
 use qpc_identity::PublicKey;
 use qpc_wire::{ChannelId, pb};
@@ -16,14 +12,13 @@ use serde_bytes::ByteBuf;
 use sha2::{Digest, Sha256};
 use unicode_normalization::UnicodeNormalization;
 
-use super::provider::CRYPTO;
+use super::Envelope;
 use crate::{Error, Result};
 
 const NAME_CHARS: usize = 100;
 const NAME_STEP: usize = 128;
 
-const NOTE_FORMAT: u8 = 1;
-const NOTE_LABEL: &[u8] = b"qpc note v1";
+const NOTE: Envelope = Envelope("qpc note v1");
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Settings {
@@ -60,22 +55,12 @@ impl Settings {
 
     /// `None` for a key that nothing can be sealed to.
     pub(crate) fn seal(&self, channel: ChannelId, reader: PublicKey) -> Option<Bytes> {
-        let key = reader.to_x25519()?;
-        let sealed =
-            CRYPTO.hpke_seal(hpke(), &key, NOTE_LABEL, channel.as_slice(), &self.encoded).ok()?;
-        Some(
-            [&[NOTE_FORMAT], sealed.kem_output.as_slice(), sealed.ciphertext.as_slice()]
-                .concat()
-                .into(),
-        )
+        NOTE.seal(reader, channel.as_slice(), &self.encoded)
     }
 
     /// The caller must compare their hash with the charter's.
     pub(crate) fn open(channel: ChannelId, secret: &[u8; 32], note: &[u8]) -> Option<Self> {
-        let (kem_output, ciphertext) = note.strip_prefix(&[NOTE_FORMAT])?.split_at_checked(32)?;
-        let sealed =
-            HpkeCiphertext { kem_output: kem_output.into(), ciphertext: ciphertext.into() };
-        Self::parse(CRYPTO.hpke_open(hpke(), &sealed, secret, NOTE_LABEL, channel.as_slice()).ok()?)
+        Self::parse(NOTE.open(secret, channel.as_slice(), note)?.to_vec())
     }
 
     pub(super) fn parse(encoded: Vec<u8>) -> Option<Self> {
@@ -83,10 +68,6 @@ impl Settings {
             Self::canonical_name(&pb::GroupSettings::decode(&encoded[..]).ok()?.name).ok()?;
         Some(Self { name, encoded: encoded.into() })
     }
-}
-
-fn hpke() -> HpkeConfig {
-    HpkeConfig(HpkeKemType::DhKem25519, HpkeKdfType::HkdfSha256, HpkeAeadType::ChaCha20Poly1305)
 }
 
 #[cfg(test)]

@@ -27,7 +27,11 @@ pub(crate) struct GroupState {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Account {
+    /// In a group, as of the charter in force. See [`Account::current_key`].
     pub(crate) key: PublicKey,
+    /// Only an admin can sign a charter, so a later key stands beside that one until the next.
+    #[serde(default)]
+    pub(crate) rotated_key: Option<PublicKey>,
     pub(crate) record_version: u64,
     /// Only an admin can sign a charter, so anyone else who leaves stays listed until the next.
     pub(crate) left: Option<Farewell>,
@@ -43,7 +47,22 @@ pub(crate) struct Farewell {
 
 impl Account {
     pub(crate) fn of(record: &Record) -> Self {
-        Self { key: record.account_key(), record_version: record.version(), left: None, since: 0 }
+        Self {
+            key: record.account_key(),
+            rotated_key: None,
+            record_version: record.version(),
+            left: None,
+            since: 0,
+        }
+    }
+
+    pub(crate) fn current_key(&self) -> PublicKey {
+        self.rotated_key.unwrap_or(self.key)
+    }
+
+    /// Whether the group's knowledge of the account is just what `record` says.
+    pub(crate) fn is_at(&self, record: &Record) -> bool {
+        (self.current_key(), self.record_version) == (record.account_key(), record.version())
     }
 
     /// Whether the device is the account's is for the caller to check.
@@ -68,6 +87,10 @@ impl Account {
                 signature: Bytes::copy_from_slice(&left.signature),
             }),
             since: self.since,
+            rotated_key: self
+                .rotated_key
+                .map(|key| Bytes::copy_from_slice(&key.0))
+                .unwrap_or_default(),
         }
     }
 
@@ -83,7 +106,13 @@ impl Account {
         };
         Some((
             Address::from_canonical(&account.address).ok()?,
-            Self { key, record_version: account.record_version, left, since: account.since },
+            Self {
+                key,
+                rotated_key: PublicKey::parse(&account.rotated_key),
+                record_version: account.record_version,
+                left,
+                since: account.since,
+            },
         ))
     }
 }
@@ -125,10 +154,13 @@ impl GroupState {
         self.charter().is_some_and(|charter| charter.admins.contains_key(address))
     }
 
-    /// Whether `record` is by a member's account key, and at least as new as the group knows.
+    /// Whether `record` is by a member's account key and at least as new as the group knows, or is
+    /// by a key that has replaced it. Whoever stole the old key may have shown any version at all.
     pub(crate) fn accepts(&self, record: &Record) -> bool {
         self.member(record.address()).is_some_and(|account| {
-            account.key == record.account_key() && account.record_version <= record.version()
+            let key = account.current_key();
+            key == record.account_key() && account.record_version <= record.version()
+                || record.has_replaced(key)
         })
     }
 
@@ -136,9 +168,14 @@ impl GroupState {
     pub(crate) fn note_records(&mut self, records: &[Record]) {
         let next = self.charter().map_or(0, |last| last.version + 1);
         for record in records {
-            let since = self.member(record.address()).map_or(next, |member| member.since);
-            self.accounts
-                .insert(record.address().clone(), Account { since, ..Account::of(record) });
+            let mut account = Account { since: next, ..Account::of(record) };
+            if let Some(member) = self.member(record.address()) {
+                account.since = member.since;
+                if self.charter().is_some() && member.key != account.key {
+                    (account.key, account.rotated_key) = (member.key, Some(account.key));
+                }
+            }
+            self.accounts.insert(record.address().clone(), account);
         }
     }
 
@@ -152,6 +189,9 @@ impl GroupState {
     ) {
         let version = self.version() + 1;
         self.accounts.retain(|_, account| account.left.is_none());
+        for account in self.accounts.values_mut() {
+            account.key = account.rotated_key.take().unwrap_or(account.key);
+        }
         self.charters = self.charters_to_keep();
         let hash = self.hash(&self.charters);
         self.charters.push(Charter::sign(me, channel, version, admins, hash, settings_hash));
@@ -178,7 +218,10 @@ impl GroupState {
     /// Of all that a charter vouches for, with these before it.
     fn hash(&self, earlier: &[Charter]) -> [u8; 32] {
         let fixed = |(address, account): (&Address, &Account)| {
-            (address.clone(), Account { record_version: 0, left: None, ..*account })
+            (
+                address.clone(),
+                Account { rotated_key: None, record_version: 0, left: None, ..*account },
+            )
         };
         let vouched = Self {
             accounts: self.accounts.iter().map(fixed).collect(),
@@ -239,7 +282,10 @@ impl GroupState {
     fn is_sound(&self) -> bool {
         let Some((charter, earlier)) = self.charters.split_last() else {
             return (1..=2).contains(&self.accounts.len())
-                && self.members().count() == self.accounts.len();
+                && self
+                    .accounts
+                    .values()
+                    .all(|account| account.left.is_none() && account.rotated_key.is_none());
         };
         charter.state_hash == self.hash(earlier)
             && charter.admins.keys().all(|admin| self.is_member(admin))

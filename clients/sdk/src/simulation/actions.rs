@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use qpc_identity::Address;
+use qpc_identity::{AccountKey, Address};
 use qpc_wire::{Log as LogId, pb};
 
 use super::{
     below, percent,
     world::{Send, World},
 };
-use crate::{Conversation, Error, Event, GroupId};
+use crate::{Conversation, Error, Event, GroupId, device::ListKey, random::choice};
 
 const ACTIONS: usize = 30;
 const MAX_PHONES: usize = 7;
@@ -33,6 +33,7 @@ impl World {
                 (Some(phone), 46..68) => self.change_group(phone, number),
                 (Some(phone), 68..70) => self.create_group(phone),
                 (Some(phone), 70..76) => self.change_devices(phone),
+                (Some(phone), 76..79) => self.rotate(phone),
                 (Some(phone), 90..) if self.is_rough => self.do_damage(phone),
                 _ => self.have_bad_luck(),
             }
@@ -192,6 +193,16 @@ impl World {
             client.check_key(me.address.as_str()).await?;
             client.sync().await
         });
+    }
+
+    pub(super) fn rotate(&mut self, phone: usize) {
+        let (account, new) =
+            (self.account_of(phone), AccountKey::from_bytes(&choice::<[u8; 32]>()).unwrap());
+        let (address, old) = self.accounts[account].clone();
+        let next = self.server.lock().records[&address].rotated(&old, &new, None);
+        self.server.lock().rotate(next.clone(), ListKey::handovers(&new, &next));
+        self.accounts[account].1 = new;
+        self.act(phone, "rotates the account key".into(), async move |client| client.sync().await);
     }
 
     fn account_of(&self, phone: usize) -> usize {

@@ -37,7 +37,7 @@ const HYBRID_EVERY: u64 = 20;
 thread_local! {
     static CHOICES: RefCell<Option<StdRng>> = const { RefCell::new(None) };
     static SMALL_KEYS: Cell<bool> = const { Cell::new(false) };
-static BUG: Cell<Option<Bug>> = const { Cell::new(None) };
+    static BUG: Cell<Option<Bug>> = const { Cell::new(None) };
     static TEXTS: RefCell<HashMap<Bytes, String>> = RefCell::default();
 }
 

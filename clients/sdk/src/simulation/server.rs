@@ -34,6 +34,7 @@ pub(super) struct Server {
     pub(super) trace: Vec<String>,
     packages: BTreeMap<DeviceId, pb::UploadKeyPackagesRequest>,
     lists: BTreeMap<Address, (u64, Bytes)>,
+    handovers: BTreeMap<Bytes, Bytes>,
 }
 
 pub(super) fn revoked() -> WireError {
@@ -47,6 +48,13 @@ fn serve<C: Call>(body: &[u8], handler: impl FnOnce(C) -> Answer<C::Response>) -
 impl Server {
     pub(super) fn lists(&self, leaf: &Leaf) -> bool {
         self.records[&leaf.address].devices().contains(&leaf.key)
+    }
+
+    pub(super) fn rotate(&mut self, record: Record, handovers: Vec<pb::Handover>) {
+        self.handovers.extend(handovers.into_iter().map(|one| (one.device, one.sealed)));
+        let list = self.lists.entry(record.address().clone()).or_default();
+        *list = (list.0 + 1, Bytes::new());
+        self.records.insert(record.address().clone(), record);
     }
 
     pub(super) fn channels(&self) -> impl Iterator<Item = (ChannelId, &Log)> {
@@ -133,6 +141,7 @@ impl Server {
             self.packages.entry(caller.id()).or_default(),
             self.lists.entry(caller.address.clone()).or_default(),
         );
+        let handover = self.handovers.get(caller.id().as_slice()).cloned();
         match method {
             Method::CountKeyPackages => serve(body, |_: pb::CountKeyPackagesRequest| {
                 Ok(pb::CountKeyPackagesResponse { stock: stock(held) })
@@ -153,7 +162,11 @@ impl Server {
                 })
             }),
             Method::GetList => serve(body, |_: pb::GetListRequest| {
-                Ok(pb::GetListResponse { version: list.0, sealed: list.1.clone() })
+                Ok(pb::GetListResponse {
+                    version: list.0,
+                    sealed: list.1.clone(),
+                    handover: handover.unwrap_or_default(),
+                })
             }),
             Method::PutList => serve(body, |request: pb::PutListRequest| {
                 if request.after_version != list.0 {

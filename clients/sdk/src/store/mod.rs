@@ -28,6 +28,11 @@ pub trait Storage: Send {
     /// Deletes the rows with keys from `first` to `last`, both included.
     fn delete(&self, first: &[u8], last: &[u8]) -> Result<(), StorageError>;
 
+    /// Overwrites what deleted rows have left behind, as far as it can. It comes between transactions.
+    fn scrub(&mut self) -> Result<(), StorageError> {
+        Ok(())
+    }
+
     /// A lock among all users of this storage, apart from transactions. It is held until the value
     /// is dropped or its process dies. `None` means that someone else holds it.
     fn try_lock(&self) -> Result<Option<Box<dyn Send + Sync>>, StorageError>;

@@ -111,6 +111,10 @@ impl Storage for SqliteStorage {
         self.execute("DELETE FROM rows WHERE key BETWEEN ?1 AND ?2", [first, last])
     }
 
+    fn scrub(&mut self) -> Result<(), StorageError> {
+        Ok(self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
+    }
+
     fn try_lock(&self) -> Result<Option<Box<dyn Send + Sync>>, StorageError> {
         let file = private_file(&self.lock).map_err(|error| file_error(&self.lock, &error))?;
         match file.try_lock() {

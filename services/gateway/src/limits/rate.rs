@@ -60,11 +60,14 @@ impl Rates {
             .check()
             .map_err(|until| limited("calls on this connection", &until, &self.call_hits))?;
         let is_login = match method {
-            Method::StartRegistration
+            Method::GetChallenge
+            | Method::StartRegistration
             | Method::FinishRegistration
             | Method::StartLogin
             | Method::FinishLogin
-            | Method::AddDevice => true,
+            | Method::AddDevice
+            | Method::UpdateAccount
+            | Method::Recover => true,
             Method::IssueToken | Method::Authenticate => rates
                 .free_token_calls
                 .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1))

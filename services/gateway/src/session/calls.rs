@@ -46,12 +46,15 @@ impl Session {
                 frame::response(id, &pb::SubscribeResponse {})
             }
 
+            Method::GetChallenge => forward!(auth.get_challenge),
             Method::StartRegistration => forward!(auth.start_registration),
             Method::FinishRegistration => forward!(auth.finish_registration),
             Method::StartLogin => forward!(auth.start_login),
             Method::FinishLogin => forward!(auth.finish_login),
             Method::AddDevice => forward!(auth.add_device),
             Method::RevokeDevice => forward!(auth.revoke_device),
+            Method::UpdateAccount => forward!(auth.update_account),
+            Method::Recover => forward!(auth.recover),
             Method::StartPasswordChange => forward!(auth.start_password_change),
             Method::FinishPasswordChange => forward!(auth.finish_password_change),
             Method::IssueToken => forward!(auth.issue_token),
@@ -79,6 +82,8 @@ impl Session {
 
             Method::Lookup => forward!(directory.lookup),
             Method::LookupMany => forward!(directory.lookup_many),
+            Method::GetHistory => forward!(directory.get_history),
+            Method::GetCheckpoints => forward!(directory.get_checkpoints),
         })
     }
 

@@ -5,12 +5,14 @@ use qpc_runtime::{Config, Fatal, config::Secret};
 use super::{
     certificates::ClientTrust,
     folder::{self, Folder},
+    ports::Ports,
 };
 
 /// Writes the file `env`, and then prints the line that starts with `ready`.
 pub(super) fn ready(
     folder: &Folder,
     config: &Config,
+    ports: &Ports,
     trust: &ClientTrust,
     owner_url: &Secret,
 ) -> Result<(), Fatal> {
@@ -22,6 +24,7 @@ pub(super) fn ready(
         ("QPC_AUTH_TOKEN", config.auth.token.expose()),
         ("QPC_DATABASE_URL", owner_url.expose()),
         ("QPC_METRICS_URL", &format!("http://{}/metrics", config.metrics.listen)),
+        ("QPC_DIRECTORY_URL", &format!("http://{}", ports.directory_http())),
     ];
     let lines = variables.map(|(name, value)| format!("export {name}={}\n", quote(value)));
     let path = folder.join("env");

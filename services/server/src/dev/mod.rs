@@ -81,6 +81,7 @@ async fn start(
     config.data_dir = folder.path().into();
     config.gateway.listen = ports.listen(Service::Gateway);
     config.metrics.listen = ports.metrics(Service::Gateway);
+    config.key_transparency.http_listen = Some(ports.directory_http());
     config.auth.database_url = None;
     config.delivery.database_url = None;
     config.key_transparency.database_url = None;
@@ -108,6 +109,6 @@ async fn start(
         process.ready().await?;
         Some(process)
     };
-    announce::ready(folder, &config, &trust, &owner_url)?;
+    announce::ready(folder, &config, &ports, &trust, &owner_url)?;
     Ok((ports, process))
 }

@@ -23,6 +23,7 @@ const BLOCK: u16 = 16;
 
 /// Each service has two ports from the start of the block, and PostgreSQL has this one.
 const POSTGRES: u16 = BLOCK - 2;
+const DIRECTORY_HTTP: u16 = BLOCK - 3;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct KeptPorts {
@@ -87,6 +88,10 @@ impl Ports {
         loopback(self.kept.block + POSTGRES)
     }
 
+    pub(super) fn directory_http(&self) -> SocketAddr {
+        loopback(self.kept.block + DIRECTORY_HTTP)
+    }
+
     /// The error is a port that is taken.
     fn claim_block(block: u16, fixed: Option<u16>) -> Result<Self, u16> {
         let last = block + BLOCK - 1;
@@ -101,7 +106,9 @@ impl Ports {
         UdpSocket::bind(gateway).map_err(|_| gateway.port())?;
         let of_services =
             Service::ALL.map(|service| [ports.listen(service), ports.metrics(service)]);
-        for &address in of_services.as_flattened().iter().chain([&ports.postgres()]) {
+        for &address in
+            of_services.as_flattened().iter().chain(&[ports.postgres(), ports.directory_http()])
+        {
             std::net::TcpListener::bind(address).map_err(|_| address.port())?;
         }
         Ok(ports)

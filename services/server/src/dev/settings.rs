@@ -14,7 +14,8 @@ use qpc_runtime::{
 pub(crate) fn ignores_setting(key: &str) -> bool {
     ["data_dir", "auth.token", "database.url", "internal.ca", "internal.cert", "internal.key"]
         .contains(&key)
-        || [".listen", ".address", ".database_url"].iter().any(|end| key.ends_with(end))
+        || key.starts_with("witness.")
+        || ["listen", ".address", ".database_url"].iter().any(|end| key.ends_with(end))
 }
 
 pub(super) fn read(matches: &ArgMatches) -> Result<(Sources, Config), Fatal> {

@@ -87,6 +87,7 @@ fn own_settings(
     let mut settings = BTreeMap::from([
         ("domain".to_owned(), config.domain.to_string()),
         ("metrics.listen".to_owned(), ports.metrics(service).to_string()),
+        ("key_transparency.http_listen".to_owned(), ports.directory_http().to_string()),
         ("internal.ca".to_owned(), text(&authority)),
         ("internal.cert".to_owned(), text(&pair.certificate)),
         ("internal.key".to_owned(), text(&pair.key)),

@@ -81,12 +81,15 @@ async fn a_root_that_is_in_the_log_but_not_last_is_refused() {
 #[tokio::test]
 async fn a_signed_checkpoint_of_an_extreme_size_is_refused_without_a_panic() {
     let (directory, pin) = (directory(3).await, pin_at(2).await);
-    for size in [0, 1 << 63, u64::MAX] {
-        for length in 0..=65 {
+    let too_large = ProofError::Malformed("checkpoint");
+    for (size, error) in
+        [(0, ProofError::NotInLog), ((1 << 62) - 1, ProofError::NotInLog), (u64::MAX, too_large)]
+    {
+        for length in 0..=64 {
             let mut response = directory.lookup(ALICE, 0).await;
             response.checkpoint = directory.signer.sign(size, Hash([7; 32])).into();
             response.inclusion_proof = vec![response.directory_root.clone(); length];
-            assert_eq!(check(None, &response), Err(ProofError::NotInLog));
+            assert_eq!(check(None, &response), Err(error.clone()));
             response.consistency_proof = response.inclusion_proof.clone();
             assert!(check(Some(&pin), &response).is_err());
         }

@@ -97,6 +97,8 @@ impl Config {
             mistake(
                 "`gateway.buffer_size` must be at least four times the largest size under `limits`",
             )
+        } else if self.auth.stamp_bits > qpc_identity::stamp::MAX_BITS {
+            mistake("`auth.stamp_bits` is at most 32")
         } else if limits.account_devices > 100 {
             mistake("`limits.account_devices` is at most 100")
         } else {

@@ -13,7 +13,7 @@ mod value;
 pub use checks::DEV_TOKEN;
 pub use settings::{Config, Gateway, SETTINGS, Setting};
 pub use sources::{Sources, flags};
-pub use value::{Addresses, ByteSize, LogFormat, Secret};
+pub use value::{Addresses, ByteSize, LogFormat, Party, Secret};
 
 #[cfg(test)]
 mod tests;

@@ -7,10 +7,11 @@ use std::{
 };
 
 use qpc_identity::Domain;
+use qpc_proof::{LogKey, WitnessKey};
 use qpc_rpc::Service;
 use qpc_wire::pb;
 
-use super::value::{Addresses, ByteSize, LogFormat, Secret, Value};
+use super::value::{Addresses, ByteSize, LogFormat, Party, Secret, Value};
 
 /// One setting, as the file, the variables, the flags and the docs name it.
 pub struct Setting {
@@ -91,7 +92,7 @@ settings! {
     production: bool = "false";
     /// Wraps the secrets kept in PostgreSQL. Without it, neither they nor a backup can be used.
     db_key: Secret = "";
-    /// Where a generated certificate goes.
+    /// Where a generated certificate goes, and a witness's key and state.
     data_dir: PathBuf = "qpc-data";
     /// How long calls in flight may take to finish after SIGTERM.
     shutdown_timeout: Duration = "10s";
@@ -123,6 +124,12 @@ settings! {
     [auth: Auth]
     /// The token that signing up requires.
     token: Secret = "devtoken";
+    /// Let people without the token sign up too, at the cost of a proof-of-work stamp.
+    open_sign_up: bool = "false";
+    /// A stamp takes 2 to this power hashes, on average. At most 32.
+    stamp_bits: u32 = "24";
+    /// How long after an account is burned its name may be taken again. If unset, it never may.
+    burned_name_hold: Option<Duration> = "";
     /// How long a login token lasts. Devices renew it with their own key.
     session_lifetime: Duration = "24h";
     /// Failed logins per name and source in ten minutes. A name takes ten times as many in all.
@@ -141,7 +148,7 @@ settings! {
     retention: Duration = "30d";
     /// Where delivery serves gRPC.
     listen: SocketAddr = "0.0.0.0:5102";
-    /// Where gateways reach delivery's replicas. It must resolve to each one, not to a balancer.
+    /// Where other services reach delivery's replicas. It must resolve to each one, not to a balancer.
     address: Addresses = "127.0.0.1:5102";
     /// The PostgreSQL URL of delivery's own role.
     database_url: Option<Secret> = "";
@@ -153,6 +160,20 @@ settings! {
     address: Addresses = "127.0.0.1:5103";
     /// The PostgreSQL URL of key-transparency's own role.
     database_url: Option<Secret> = "";
+    /// Where checkpoints and proofs are served to anyone, by HTTP. If unset, they are not.
+    http_listen: Option<SocketAddr> = "";
+    /// The witnesses to get cosignatures from, each as its key, a space and its URL.
+    witnesses: Vec<Party<WitnessKey>> = "";
+    /// How often witnesses are asked to cosign again while the log does not grow.
+    cosign_period: Duration = "60s";
+
+    [witness: Witness]
+    /// The name in this witness's key, such as witness.example.org.
+    name: String = "";
+    /// Where logs reach this witness, by HTTP.
+    listen: SocketAddr = "0.0.0.0:7380";
+    /// The directories to witness, each as its key, a space and its URL.
+    logs: Vec<Party<LogKey>> = "";
 
     [database: Database]
     /// The PostgreSQL URL of the database's owner, which runs migrations and creates the roles.

@@ -8,7 +8,9 @@ use std::{
 };
 
 use qpc_identity::Domain;
+use qpc_proof::{LogKey, WitnessKey};
 use secrecy::{ExposeSecret, SecretString};
+use url::Url;
 
 pub(super) trait Value: Sized {
     const SECRET: bool = false;
@@ -42,6 +44,13 @@ pub struct ByteSize(pub u64);
 /// Where a service's replicas are: `host:port`, where a host may resolve to many addresses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Addresses(pub Vec<String>);
+
+/// A log or a witness: the key that it signs with, and where to reach it.
+#[derive(Clone, Debug)]
+pub struct Party<K> {
+    pub key: K,
+    pub url: Url,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogFormat {
@@ -140,6 +149,41 @@ impl Value for Addresses {
             .map(Self)
             .ok_or("host:port, or several with commas between")
     }
+}
+
+impl Value for Vec<Party<WitnessKey>> {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        parties(text, |key| key.parse().ok(), WitnessKey::name)
+            .filter(|witnesses| witnesses.len() <= qpc_wire::limits::WITNESSES)
+            .ok_or("up to 32 witnesses of different names, each as the key that `qpc-server witness --print-key` gives, a space and an http or https URL")
+    }
+}
+
+impl Value for Vec<Party<LogKey>> {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        parties(text, LogKey::parse, LogKey::origin).ok_or(
+            "different directories, each as the key that its /v1/directory/key gives, a space and an http or https URL",
+        )
+    }
+}
+
+fn parties<K>(
+    text: &str,
+    parse: fn(&str) -> Option<K>,
+    name: fn(&K) -> &str,
+) -> Option<Vec<Party<K>>> {
+    let mut words = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|it| !it.is_empty());
+    let mut parties: Vec<Party<K>> = Vec::new();
+    while let Some(key) = words.next() {
+        let (key, url) = (parse(key)?, Url::parse(words.next()?).ok()?);
+        let is_base =
+            matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none();
+        if !is_base || parties.iter().any(|other| name(&other.key) == name(&key)) {
+            return None;
+        }
+        parties.push(Party { key, url });
+    }
+    Some(parties)
 }
 
 impl Value for Domain {

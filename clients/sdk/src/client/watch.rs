@@ -1,0 +1,196 @@
+//! Watches the key directory: this account's own history, and the checkpoints that others have seen.
+
+use std::time::Duration;
+
+use qpc_proof::{Evidence, Finding, Pin};
+use qpc_wire::{ErrorCode, limits::CHECKPOINTS_PER_CALL, pb};
+
+use super::{Client, lock};
+use crate::{
+    Alarm, AlarmKind, Error, Result,
+    device::{Heard, Inspection},
+    home::blocking,
+};
+
+/// A client checks its history at its first sync, and then this often.
+const PERIOD: Duration = Duration::from_secs(300);
+const PERIOD_AFTER_FAILURE: Duration = Duration::from_secs(60);
+
+/// Where this device stands with the key directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DirectoryStatus {
+    /// The key that signs its checkpoints, in signed-note form.
+    pub key: String,
+    /// The last that this device has verified.
+    pub epoch: u64,
+    /// The versions in this account's history, all of which its owner signed.
+    pub versions: u64,
+}
+
+impl Client {
+    /// Makes every check now, on the account's whole history. A sync makes them unasked, and tells
+    /// of what it finds by events.
+    pub async fn check_directory(&self) -> Result<DirectoryStatus> {
+        self.watch(true, true).await?;
+        let (pin, own) =
+            self.with(|device| Ok((device.directory_pin()?, device.own_record()?))).await?;
+        let pin = pin.ok_or(Error::NoAccount)?;
+        Ok(DirectoryStatus {
+            key: pin.checkpoint_key().into(),
+            epoch: pin.size(),
+            versions: own.version(),
+        })
+    }
+
+    /// While there are any, no message is sent.
+    pub async fn alarms(&self) -> Result<Vec<Alarm>> {
+        self.with(|device| device.alarms()).await
+    }
+
+    /// Lets sending go on, and returns the alarms that stood. A lie that lasts raises its alarm
+    /// again. The evidence is kept.
+    pub async fn dismiss_alarms(&self) -> Result<Vec<Alarm>> {
+        self.with_synced(|device| device.dismiss_alarms()).await
+    }
+
+    /// Up to 16 pairs of checkpoints. Those that prove a fork by themselves come first.
+    pub async fn evidence(&self) -> Result<Vec<Evidence>> {
+        self.with(|device| device.evidence()).await
+    }
+
+    /// Nothing that the directory does or fails to do keeps a device from reading.
+    pub(super) async fn watch_if_due(&self) -> Result<()> {
+        let (now, until) = (self.0.now(), *lock(&self.0.watched_until));
+        // Either way round, so that a clock that was wrong does not put it off for good.
+        let is_due = until <= now || now.plus(PERIOD) < until;
+        let failure = match self.watch(is_due, false).await {
+            Err(error @ Error::Storage(_)) => return Err(error),
+            Ok(()) if !is_due => return Ok(()),
+            Ok(()) | Err(Error::Alarm(_)) => None,
+            Err(error) => Some(error),
+        };
+        *lock(&self.0.watched_until) =
+            now.plus(if failure.is_some() { PERIOD_AFTER_FAILURE } else { PERIOD });
+        self.with(move |device| device.note_checks(failure.as_ref())).await
+    }
+
+    /// Raises the alarm, if that is what `outcome` is.
+    pub(super) async fn heed<T>(&self, outcome: Result<T>) -> Result<T> {
+        let Err(Error::Alarm(mut alarm)) = outcome else { return outcome };
+        // Before anything else is asked of a server that could take its time.
+        let first = alarm.clone();
+        self.with_synced(move |device| device.raise(&first)).await?;
+        if let Some(evidence) = self.conclusive_evidence(&alarm).await {
+            alarm.evidence = Some(evidence);
+            let better = alarm.clone();
+            self.with_synced(move |device| device.raise(&better)).await?;
+        }
+        Err(Error::Alarm(alarm))
+    }
+
+    async fn watch(&self, is_due: bool, whole: bool) -> Result<()> {
+        if !self.has_proofs() {
+            return Ok(());
+        }
+        // Read first: whatever the directory says from here on must be at least as new as these.
+        let (heard, mut rumours, pin) = self
+            .with(|device| Ok((device.heard()?, device.rumours()?, device.directory_pin()?)))
+            .await?;
+        let is_behind =
+            heard.iter().any(|one| one.checkpoint.size() > pin.as_ref().map_or(0, Pin::size));
+        if is_behind && !is_due {
+            rumours.push(self.address().clone());
+        }
+        if !rumours.is_empty() {
+            self.prove_each(rumours.iter().cloned().map(Into::into).collect()).await?;
+            self.with(move |device| device.looked_into(&rumours)).await?;
+        }
+        if is_due || self.with(|device| device.has_unchecked_version()).await? {
+            self.heed(self.inspect_history(whole).await).await?;
+        }
+        for heard in heard.chunks(CHECKPOINTS_PER_CALL) {
+            let rival = self.compare(heard).await?;
+            self.heed(rival.map_or(Ok(()), |alarm| Err(alarm.into()))).await.or_else(|error| {
+                if matches!(error, Error::Alarm(_)) { Ok(()) } else { Err(error) }
+            })?;
+            let heard = heard.to_vec();
+            self.with(move |device| device.compared(&heard)).await?;
+        }
+        Ok(())
+    }
+
+    async fn inspect_history(&self, whole: bool) -> Result<()> {
+        let mut inspection = self.with(move |device| device.start_inspection(whole)).await?;
+        loop {
+            let page = match self.history_page(self.address(), inspection.next_version()).await {
+                Err(error) if error.code() == Some(ErrorCode::NoSuchAccount) => {
+                    return Err(
+                        Alarm::of_missing(self.address(), 0, inspection.next_version()).into()
+                    );
+                }
+                outcome => outcome?,
+            };
+            let take = move || -> Result<Inspection> {
+                page.versions
+                    .iter()
+                    .try_for_each(|version| inspection.take(version))
+                    .map(|()| inspection)
+            };
+            inspection = blocking(take).await?;
+            if !page.has_more {
+                return self
+                    .with(move |device| device.finish_inspection(inspection, page.asked_at))
+                    .await;
+            }
+        }
+    }
+
+    /// The alarm for the first that this device's own checkpoint does not continue.
+    async fn compare(&self, heard: &[Heard]) -> Result<Option<Alarm>> {
+        let pin = self.with(|device| device.directory_pin()).await?.ok_or(Error::NoAccount)?;
+        let (key, own) = (pin.log_key()?, pin.to_checkpoint());
+        let mut sizes: Vec<_> = heard
+            .iter()
+            .map(|one| one.checkpoint.size())
+            .filter(|&size| size < own.size())
+            .collect();
+        sizes.sort_unstable();
+        sizes.dedup();
+        let linked = self.earlier_checkpoints(own.size(), &sizes).await?;
+        let is_rival = |one: &&Heard| {
+            let link = sizes.iter().zip(&linked).find(|&(&size, _)| size == one.checkpoint.size());
+            own.check_extends(
+                &one.checkpoint,
+                link.map_or(&[][..], |(_, link)| &link.consistency_proof),
+            )
+            .is_err()
+        };
+        let rival = heard.iter().filter(is_rival).min_by_key(|one| one.checkpoint.size());
+        Ok(rival.map(|one| Alarm::of_rival(&key, &own, &one.checkpoint, one.from.address.as_str())))
+    }
+
+    /// Checkpoints of two sizes prove nothing by themselves. The log's own word on the smaller
+    /// size may, if it differs from the one in hand.
+    async fn conclusive_evidence(&self, alarm: &Alarm) -> Option<Evidence> {
+        let evidence = alarm.evidence.as_ref().filter(|_| alarm.kind != AlarmKind::Rollback)?;
+        let (key, [smaller, larger]) = evidence.open().ok()?;
+        let size = Some(smaller.size()).filter(|&size| size < larger.size())?;
+        let linked = self.earlier_checkpoints(size, &[size]).await.ok()?;
+        let better = Evidence::new(&key, &smaller, &key.open(&linked.first()?.checkpoint).ok()?);
+        matches!(better.verify(), Ok(Finding::Fork { .. })).then_some(better)
+    }
+
+    async fn earlier_checkpoints(
+        &self,
+        size: u64,
+        sizes: &[u64],
+    ) -> Result<Vec<pb::LinkedCheckpoint>> {
+        if sizes.is_empty() {
+            return Ok(Vec::new());
+        }
+        let request =
+            pb::GetCheckpointsRequest { size, earlier_sizes: sizes.into(), wants_cosigned: false };
+        Ok(self.call(&request).await?.earlier)
+    }
+}

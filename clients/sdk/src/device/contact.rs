@@ -1,0 +1,231 @@
+//! Each account's last proved record, and what may take its place.
+
+use std::time::Duration;
+
+use qpc_identity::{Address, Record, RecordError};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::{Device, Wanted, channel::CHANNELS};
+use crate::{
+    AccountChange, Alarm, Conversation, Error, Event, Result, StorageError, Timestamp, store::Table,
+};
+
+const CONTACTS: Table<(), Address, Contact> = Table::new("contact");
+const RECORD_CHANGES: Table<(), (), u64> = Table::new("record changes");
+
+/// Proved records whose key does not follow from the pinned one, until the user accepts them.
+const REFUSED: Table<(), Address, ByteBuf> = Table::new("refused record");
+
+/// How long a lookup of an account's devices is good for.
+pub(crate) const LOOKUP_LIFETIME: Duration = Duration::from_secs(30);
+
+/// How long after a proof the server's word may stand in for another, where that is allowed.
+const PROOF_LIFETIME: Duration = Duration::from_secs(86_400);
+
+#[derive(Serialize, Deserialize)]
+struct Contact {
+    record: ByteBuf,
+    /// When the lookup that proved it was sent.
+    proved_at: Timestamp,
+    /// When the server last said, with no proof, that it was still current.
+    #[serde(default)]
+    confirmed_at: Option<Timestamp>,
+}
+
+impl Device<'_> {
+    /// The account's last proved record, and when it was last known to be current.
+    pub(crate) fn contact(&self, address: &Address) -> Result<Option<(Record, Timestamp)>> {
+        let Some(contact) = CONTACTS.all(self.txn).get(address)? else { return Ok(None) };
+        Ok(Some((contact.record()?, contact.confirmed_at.unwrap_or(contact.proved_at))))
+    }
+
+    pub(crate) fn own_record(&self) -> Result<Record> {
+        self.contact(&self.me.address)?.map(|(record, _)| record).ok_or(Error::NoAccount)
+    }
+
+    pub(crate) fn refused_record(&self, address: &Address) -> Result<Option<Record>> {
+        REFUSED.all(self.txn).get(address)?.map(|bytes| stored_record(&bytes)).transpose()
+    }
+
+    /// Pins the refused key of `address`, if it is the one with this fingerprint.
+    pub(crate) fn accept_key(&self, address: &Address, fingerprint: &str) -> Result<Record> {
+        let is_meant = |record: &Record| record.account_key().fingerprint() == fingerprint;
+        let record = self.refused_record(address)?.filter(is_meant).ok_or_else(|| {
+            Error::Proof(format!("the key that the directory now shows for {address} is not the one to accept; check it again"))
+        })?;
+        REFUSED.all(self.txn).delete(address)?;
+        self.save_contact(&record, Timestamp::default())?;
+        self.note_record_change()?;
+        self.list_key_of(&record)?;
+        for mut channel in CHANNELS.all(self.txn).values()? {
+            channel.record_versions.remove(address);
+            self.save(&channel)?;
+        }
+        self.recovered(&Conversation::Direct(address.clone()))?;
+        self.note_revocations(&[address]).map(|()| record)
+    }
+
+    /// The version that this device holds, or 0, and whether it was proved within a day.
+    pub(super) fn held_version(&self, address: &Address) -> Result<(u64, bool)> {
+        let Some(contact) = CONTACTS.all(self.txn).get(address)? else { return Ok((0, false)) };
+        Ok((contact.record()?.version(), self.is_recent(contact.proved_at, PROOF_LIFETIME)))
+    }
+
+    /// Like [`Device::contact`], if that is recent and not from before `started`.
+    pub(super) fn fresh_record(
+        &self,
+        wanted: &Wanted,
+        started: Timestamp,
+    ) -> Result<Option<(Record, Timestamp)>> {
+        let Some(contact) = CONTACTS.all(self.txn).get(&wanted.address)? else { return Ok(None) };
+        let at = contact.confirmed_at.filter(|_| wanted.may_confirm).unwrap_or(contact.proved_at);
+        let record = contact.record()?;
+        Ok((self.is_fresh(at, started) && record.version() >= wanted.least).then_some((record, at)))
+    }
+
+    pub(super) fn is_fresh(&self, looked_up_at: Timestamp, started: Timestamp) -> bool {
+        // A clock that was set back must not make every proof look too old for ever.
+        self.is_recent(looked_up_at, LOOKUP_LIFETIME)
+            && (looked_up_at >= started || started > self.now)
+    }
+
+    /// It rises whenever a known account's record changes.
+    pub(super) fn record_changes(&self) -> Result<u64> {
+        Ok(RECORD_CHANGES.all(self.txn).get(&())?.unwrap_or_default())
+    }
+
+    /// Says whether the record revokes a device or a key that the last one did not.
+    pub(super) fn pin(&self, record: &Record, proved_at: Timestamp) -> Result<bool> {
+        let address = record.address();
+        let known = self.contact(address)?.map(|(known, _)| known);
+        let is_chained = match &known {
+            Some(known) => {
+                known == record || !known.is_burned() && record.descends_from(known.account_key())
+            }
+            None => self.listed_key(address)?.is_none_or(|key| record.descends_from(key)),
+        };
+        if let Some(refused) = self.refused_record(address)? {
+            // The directory has taken back what it published, to leave its owner no trace of it.
+            if record.version() <= refused.version() && *record != refused {
+                REFUSED.all(self.txn).delete(address)?;
+                return Err(Alarm::of_bad_record(
+                    address,
+                    refused.version(),
+                    "it has withdrawn it since",
+                )
+                .into());
+            } else if is_chained {
+                REFUSED.all(self.txn).delete(address)?;
+            }
+        }
+        if let Some(known) = known.as_ref().filter(|&known| known != record) {
+            self.check_succession(known, record, is_chained)?;
+        }
+        if !is_chained {
+            return Err(self.refuse(record, known.as_ref())?);
+        }
+        self.save_contact(record, proved_at)?;
+        let Some(known) = known.filter(|known| known != record) else { return Ok(false) };
+        self.note_record_change()?;
+        let is_rotated = known.account_key() != record.account_key();
+        if is_rotated && self.listed_key(address)?.is_some() {
+            self.list_key_of(record)?;
+        }
+        if record.is_burned() {
+            self.tell_of(address, AccountChange::Burned)?;
+        } else if is_rotated {
+            self.tell_of(address, AccountChange::KeyRotated(record.account_key().fingerprint()))?;
+        }
+        Ok(is_rotated || known.revoked() != record.revoked())
+    }
+
+    pub(super) fn confirm(&self, address: &Address, at: Timestamp) -> Result<Record> {
+        let contact = CONTACTS.all(self.txn).get(address)?;
+        let contact =
+            contact.ok_or_else(|| StorageError::Damaged("a contact is missing".into()))?;
+        let contact = Contact { confirmed_at: Some(at), ..contact };
+        CONTACTS.all(self.txn).put(address, &contact)?;
+        contact.record()
+    }
+
+    fn check_succession(&self, known: &Record, shown: &Record, is_chained: bool) -> Result<()> {
+        let (address, version) = (shown.address(), shown.version());
+        let is_sound = match version.checked_sub(known.version()) {
+            None => return Err(Alarm::of_missing(address, version, known.version()).into()),
+            Some(0) => false,
+            // That may be a new owner of the name, and is for the user to judge.
+            Some(_) if !is_chained => *address != self.me.address,
+            Some(1) => shown.follows(known),
+            Some(_) => shown.upholds(known),
+        };
+        if is_sound {
+            Ok(())
+        } else if *address == self.me.address {
+            Err(Alarm::of_own_forgery(shown, known).into())
+        } else {
+            Err(Alarm::of_bad_record(
+                address,
+                version,
+                "it contradicts one that this device has seen",
+            )
+            .into())
+        }
+    }
+
+    /// The error that stops sending to the record's account.
+    fn refuse(&self, record: &Record, known: Option<&Record>) -> Result<Error> {
+        let (address, key) = (record.address(), record.account_key());
+        if self.refused_record(address)?.is_none_or(|before| before.account_key() != key) {
+            self.tell_of(address, AccountChange::KeyReplaced(key.fingerprint()))?;
+            self.note_record_change()?;
+        }
+        REFUSED.all(self.txn).put(address, &record.as_bytes().to_vec().into())?;
+        // However lately it was proved, the old record is not to be used again without a lookup.
+        known.map_or(Ok(()), |known| self.save_contact(known, Timestamp::default()))?;
+        Ok(Error::KeyChanged(address.clone()))
+    }
+
+    /// Changes to this account are told by the check of its history, which sees each of them.
+    fn tell_of(&self, address: &Address, change: AccountChange) -> Result<()> {
+        if *address == self.me.address || self.is_blocked(address)? {
+            return Ok(());
+        }
+        self.notify(Event::Account { address: address.clone(), change })
+    }
+
+    fn save_contact(&self, record: &Record, proved_at: Timestamp) -> Result<()> {
+        let contact = Contact {
+            record: ByteBuf::from(&record.as_bytes()[..]),
+            proved_at,
+            confirmed_at: None,
+        };
+        Ok(CONTACTS.all(self.txn).put(record.address(), &contact)?)
+    }
+
+    fn note_record_change(&self) -> Result<()> {
+        Ok(RECORD_CHANGES.all(self.txn).put(&(), &(self.record_changes()? + 1))?)
+    }
+}
+
+impl Contact {
+    fn record(&self) -> Result<Record> {
+        stored_record(&self.record)
+    }
+}
+
+pub(super) fn stored_record(bytes: &[u8]) -> Result<Record> {
+    Ok(Record::parse_checked(bytes).map_err(|error| StorageError::Damaged(error.to_string()))?)
+}
+
+/// The record in `value`, which the directory has proved to be this version of `address`.
+pub(crate) fn proved_record(address: &Address, version: u64, value: &[u8]) -> Result<Record> {
+    match Record::parse(value) {
+        Ok(record) if record.address() == address && record.version() == version => Ok(record),
+        Ok(_) => Err(Alarm::of_bad_record(address, version, "it belongs in another place").into()),
+        Err(error @ RecordError::UnknownFormat(_)) => {
+            Err(Error::Proof(format!("the directory's entry for {address} is not usable: {error}")))
+        }
+        Err(error) => Err(Alarm::of_bad_record(address, version, error).into()),
+    }
+}

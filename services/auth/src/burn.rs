@@ -1,0 +1,114 @@
+//! Burned accounts: what is deleted of them here and in delivery, and who may have the name next.
+
+use std::time::Duration;
+
+use qpc_identity::{Address, Record};
+use qpc_rpc::DeliveryServiceClient;
+use qpc_runtime::{Context, Fault, database::PgPool, grpc::Channel};
+use qpc_wire::{ErrorCode, pb};
+use sqlx::PgConnection;
+
+use crate::{account::AccountId, record};
+
+const PERIOD: Duration = Duration::from_secs(5);
+
+/// Finishes each burning. A background job takes what a crash or an outage left behind.
+#[derive(Clone)]
+pub(crate) struct Burner {
+    pool: PgPool,
+    delivery: DeliveryServiceClient<Channel>,
+}
+
+impl Burner {
+    pub(crate) fn start(
+        context: &Context,
+        pool: PgPool,
+        delivery: DeliveryServiceClient<Channel>,
+    ) -> Self {
+        let burner = Self { pool, delivery };
+        let background = burner.clone();
+        context.every("finish burnings", PERIOD, move || background.clone().catch_up());
+        burner
+    }
+
+    /// Succeeds once delivery has forgotten the account. Its older records go too, as far as the
+    /// directory has them.
+    pub(crate) async fn finish(&self, account: AccountId) -> Result<(), Fault> {
+        // The lock keeps the name from a new owner, whose channels this would delete.
+        let mut transaction = self.pool.begin().await?;
+        let waiting = sqlx::query!(
+            "SELECT FROM auth.accounts WHERE id = $1 AND awaits_delivery FOR NO KEY UPDATE",
+            account.0,
+        );
+        if waiting.fetch_optional(&mut *transaction).await?.is_none() {
+            return Ok(());
+        }
+        let tombstone = record::current(&mut *transaction, account).await?;
+        let address = tombstone.address();
+        let devices = tombstone.revoked().iter().map(|key| key.device_id(address).into()).collect();
+        let request = pb::ForgetAccountRequest { address: address.to_string(), devices };
+        self.delivery.clone().forget_account(request).await.map_err(|_| {
+            let text =
+                "the account is burned, but some of its data is not deleted yet; try again shortly";
+            Fault::refused(ErrorCode::Unavailable, text)
+        })?;
+        sqlx::query!(
+            "WITH older AS (DELETE FROM auth.records WHERE account = $1 AND version < $2 AND publish_at IS NULL)
+             UPDATE auth.accounts SET awaits_delivery = false WHERE id = $1",
+            account.0,
+            tombstone.version().cast_signed(),
+        )
+        .execute(&mut *transaction)
+        .await?;
+        Ok(transaction.commit().await?)
+    }
+
+    async fn catch_up(self) -> Result<(), Fault> {
+        let waiting =
+            sqlx::query_scalar!("SELECT id FROM auth.accounts WHERE awaits_delivery LIMIT 100");
+        for account in waiting.fetch_all(&self.pool).await? {
+            self.finish(AccountId(account)).await?;
+        }
+        Ok(())
+    }
+}
+
+/// The account is locked, and its tombstone has taken its devices and their KeyPackages away.
+pub(crate) async fn erase(transaction: &mut PgConnection, account: AccountId) -> sqlx::Result<()> {
+    sqlx::query!(
+        "WITH list AS (DELETE FROM auth.lists WHERE account = $1),
+              claims AS (DELETE FROM auth.claims WHERE claimer = $1)
+         UPDATE auth.accounts SET password_file = '', wrapped_account_key = '', sealed_account_key = NULL,
+             burned_at = now(), awaits_delivery = true
+         WHERE id = $1",
+        account.0,
+    )
+    .execute(transaction)
+    .await
+    .map(drop)
+}
+
+/// The tombstone of the name's last account, if it had one and `hold` has passed since. It locks
+/// that account, and fails if the name is still held. A name in use is for the caller to refuse.
+pub(crate) async fn released(
+    transaction: &mut PgConnection,
+    address: &Address,
+    hold: Option<Duration>,
+) -> Result<Option<(AccountId, Record)>, Fault> {
+    let burned = sqlx::query!(
+        "SELECT id, NOT awaits_delivery AND burned_at + make_interval(secs => $2) <= now() AS is_free
+         FROM auth.accounts WHERE address = $1 AND burned_at IS NOT NULL FOR NO KEY UPDATE",
+        address.as_str(),
+        hold.map(|hold| hold.as_secs_f64()),
+    );
+    match burned.fetch_optional(&mut *transaction).await? {
+        None => Ok(None),
+        Some(row) if row.is_free == Some(true) => {
+            Ok(Some((AccountId(row.id), record::current(transaction, AccountId(row.id)).await?)))
+        }
+        Some(_) => Err(Fault::refused(
+            ErrorCode::NameTaken,
+            "that name belonged to an account that was burned, and is not free; choose another name",
+        )),
+    }
+}

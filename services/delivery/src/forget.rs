@@ -1,0 +1,46 @@
+//! Deletes what is kept for a burned account.
+//!
+//! What it sent stays until retention takes it, since it is its readers' too. So does its place in a
+//! direct chat, which is how the other person's devices know whose messages those are.
+
+use qpc_runtime::{Fault, database::PgPool};
+use qpc_wire::{DeviceId, pb};
+
+pub(crate) async fn account(
+    pool: &PgPool,
+    request: &pb::ForgetAccountRequest,
+) -> Result<(), Fault> {
+    let devices = request.devices.iter().map(|id| DeviceId::parse(id).map(|id| id.0.to_vec()));
+    let devices: Vec<_> = devices.collect::<Result<_, _>>()?;
+    let mut transaction = pool.begin().await?;
+    // Commits wait for these locks, and the next statement then sees all that earlier ones wrote.
+    let logs = sqlx::query_scalar!(
+        "SELECT id FROM delivery.logs WHERE id IN (
+             SELECT log FROM delivery.readers WHERE device = ANY($2)
+             UNION SELECT log FROM delivery.members WHERE address = $1)
+         ORDER BY kind, id FOR NO KEY UPDATE",
+        request.address,
+        &devices,
+    )
+    .fetch_all(&mut *transaction)
+    .await?;
+    sqlx::query!(
+        "WITH inboxes AS (
+             DELETE FROM delivery.logs WHERE kind = 2 AND name = ANY($2) RETURNING id
+         ), invitations AS (
+             DELETE FROM delivery.entries WHERE log IN (TABLE inboxes)
+         ), cursors AS (
+             DELETE FROM delivery.readers WHERE device = ANY($2)
+         ), notes AS (
+             DELETE FROM delivery.notes WHERE log = ANY($3) AND address = $1
+         )
+         DELETE FROM delivery.members USING delivery.channels
+         WHERE channels.log = members.log AND address = $1 AND direct_key IS NULL",
+        request.address,
+        &devices,
+        &logs,
+    )
+    .execute(&mut *transaction)
+    .await?;
+    Ok(transaction.commit().await?)
+}

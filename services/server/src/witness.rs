@@ -1,0 +1,24 @@
+//! `qpc-server witness`.
+
+use clap::ArgMatches;
+use qpc_runtime::{Fatal, config::Sources, telemetry, termination};
+
+pub(crate) const COMMAND: &str = "witness";
+
+/// Whether a witness has any use for the setting `key`.
+pub(crate) fn takes_setting(key: &str) -> bool {
+    ["config", "data_dir", "witness.", "metrics.", "log."]
+        .iter()
+        .any(|start| key.starts_with(start))
+}
+
+pub(crate) async fn run(matches: &ArgMatches) -> Result<(), Fatal> {
+    let config = Sources::of_process(matches)?.load()?;
+    if matches.get_flag("print-key") {
+        return crate::print(format!("{}\n", qpc_witness::public_key(&config)?).as_bytes());
+    }
+    let (stop, telemetry) = (termination()?, telemetry::init(&config, "qpc-witness")?);
+    let outcome = qpc_witness::run(config, stop).await;
+    telemetry.flush().await;
+    outcome
+}

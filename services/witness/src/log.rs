@@ -1,0 +1,253 @@
+//! One directory that this witness follows, and the decision to cosign its next checkpoint.
+
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant, UNIX_EPOCH},
+};
+
+use anyhow::{Context as _, ensure};
+use axum::http::StatusCode;
+use prometheus::{IntCounterVec, IntGaugeVec};
+use prost::Message;
+use qpc_proof::{Checkpoint, Cosigner, Evidence, LogKey};
+use qpc_runtime::{
+    Fault, Metrics,
+    config::Party,
+    http::{Client, Refusal},
+};
+use qpc_wire::pb;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::{audit::Audit, folder::Folder, request::Request};
+
+/// A request audits for about this long. The next one goes on from there.
+const AUDIT_TIME: Duration = Duration::from_secs(5);
+const PAGE_BYTES: usize = 32 << 20;
+
+/// What all the logs of one witness have in common.
+pub(crate) struct Shared {
+    pub(crate) cosigner: Cosigner,
+    folder: Folder,
+    client: Client,
+    sizes: IntGaugeVec,
+    times: IntGaugeVec,
+    refusals: IntCounterVec,
+}
+
+pub(crate) struct Log {
+    party: Party<LogKey>,
+    /// SHA-256 of the origin, in hexadecimal.
+    pub(crate) id: String,
+    shared: Arc<Shared>,
+    /// How far the audit has come past the last cosignature. No signature covers this yet. Its lock
+    /// lets one request at a time decide.
+    ahead: tokio::sync::Mutex<Audit>,
+    cosigned: Mutex<Option<Cosigned>>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Cosigned {
+    /// Without any other signature that it came with.
+    checkpoint: Checkpoint,
+    line: String,
+    audit: Audit,
+}
+
+pub(crate) enum Outcome {
+    /// The line to add to the note.
+    Cosigned(String),
+    /// The request starts from another size than this one.
+    At(u64),
+}
+
+impl Shared {
+    pub(crate) fn new(
+        cosigner: Cosigner,
+        folder: Folder,
+        metrics: &Metrics,
+    ) -> anyhow::Result<Self> {
+        Ok(Self {
+            cosigner,
+            folder,
+            client: Client::new()?,
+            sizes: metrics.gauges(
+                "qpc_witness_log_size",
+                "The largest size of each log that has been cosigned.",
+                &["origin"],
+            ),
+            times: metrics.gauges(
+                "qpc_witness_cosigned_timestamp_seconds",
+                "When each log was last cosigned, as Unix time.",
+                &["origin"],
+            ),
+            refusals: metrics.counters(
+                "qpc_witness_refusals_total",
+                "Checkpoints that a log signed and that failed a check.",
+                &["origin"],
+            ),
+        })
+    }
+}
+
+impl Log {
+    pub(crate) fn open(party: Party<LogKey>, shared: Arc<Shared>) -> anyhow::Result<Self> {
+        let (origin, id) = ([party.key.origin()], hex::encode(Sha256::digest(party.key.origin())));
+        let cosigned: Option<Cosigned> = shared.folder.read(&format!("{id}.json"))?;
+        let audit = cosigned.as_ref().map(|last| last.audit.clone()).unwrap_or_default();
+        shared.sizes.with_label_values(&origin).set(audit.log.size().cast_signed());
+        shared.refusals.with_label_values(&origin);
+        Ok(Self { party, id, shared, ahead: audit.into(), cosigned: cosigned.into() })
+    }
+
+    pub(crate) fn origin(&self) -> &str {
+        self.party.key.origin()
+    }
+
+    /// The last checkpoint that was cosigned, with the log's signature and this witness's.
+    pub(crate) fn latest(&self) -> Option<String> {
+        self.cosigned().map(|last| last.checkpoint.note().to_owned() + &last.line)
+    }
+
+    pub(crate) async fn add(&self, request: &Request<'_>) -> Result<Outcome, Refusal> {
+        let checkpoint =
+            self.party.key.open(request.note.as_bytes()).map_err(|error| match error {
+                qpc_proof::ProofError::BadSignature => Refusal(
+                    StatusCode::FORBIDDEN,
+                    "the key that this witness has for the log did not sign the checkpoint".into(),
+                ),
+                _ => Refusal(StatusCode::BAD_REQUEST, "the checkpoint is malformed".into()),
+            })?;
+        if request.old_size > checkpoint.size() {
+            let text = format!(
+                "the checkpoint's size {} is below the old size {}",
+                checkpoint.size(),
+                request.old_size
+            );
+            return Err(Refusal(StatusCode::BAD_REQUEST, text));
+        }
+        let mut ahead = self.ahead.lock().await;
+        let last = self.cosigned();
+        let reached = last.as_ref().map_or(0, |last| last.checkpoint.size());
+        if request.old_size != reached {
+            return Ok(Outcome::At(reached));
+        }
+        self.check_consistency(
+            last.as_ref().map(|last| &last.checkpoint),
+            &checkpoint,
+            &request.proof,
+        )?;
+        let base = last.map(|last| last.audit).unwrap_or_default();
+        if ahead.log.size() > checkpoint.size() {
+            ahead.clone_from(&base);
+        }
+        if let Err(flaw) = self.audit(&mut ahead, &checkpoint).await? {
+            // The pages carry no signature, so what has been read of them may itself be the flaw.
+            *ahead = base;
+            return Err(self.refuse(StatusCode::UNPROCESSABLE_ENTITY, flaw));
+        }
+        Ok(Outcome::Cosigned(self.cosign(checkpoint, &ahead, reached).map_err(Fault::from)?))
+    }
+
+    fn check_consistency(
+        &self,
+        last: Option<&Checkpoint>,
+        next: &Checkpoint,
+        proof: &[[u8; 32]],
+    ) -> Result<(), Refusal> {
+        let unproved = |text: &str| Refusal(StatusCode::UNPROCESSABLE_ENTITY, text.into());
+        match last {
+            Some(last) if last.size() == next.size() && last.root() != next.root() => {
+                let evidence = Evidence::new(&self.party.key, last, next);
+                let saved = self.shared.folder.write_as_is(&format!("{}-evidence.json", self.id), &evidence);
+                tracing::error!(origin = self.origin(), evidence = ?saved, "the log has signed two histories");
+                Err(self.refuse(StatusCode::CONFLICT, format!("the log has signed another history of size {}", last.size())))
+            }
+            // Anyone can send a true checkpoint with a false proof, so this is not held against the log.
+            Some(last) => next.check_extends(last, proof).map_err(|_| unproved("the proof does not show that the log continues the last checkpoint that was cosigned")),
+            None if proof.is_empty() && next.size() > 0 => Ok(()),
+            None => Err(unproved("a first checkpoint has an epoch, and comes with no proof")),
+        }
+    }
+
+    /// Brings `audit` up to the checkpoint. The inner error is a flaw in the directory.
+    async fn audit(
+        &self,
+        audit: &mut Audit,
+        checkpoint: &Checkpoint,
+    ) -> Result<Result<(), String>, Refusal> {
+        let (goal, started) = (checkpoint.size(), Instant::now());
+        let later = |text| Refusal(StatusCode::SERVICE_UNAVAILABLE, text);
+        while audit.log.size() < goal {
+            if started.elapsed() > AUDIT_TIME {
+                return Err(later(format!(
+                    "the audit has reached epoch {} of {goal}; ask again",
+                    audit.log.size()
+                )));
+            }
+            let page = self.page(audit.log.size() + 1).await.map_err(|error| {
+                tracing::warn!(
+                    origin = self.origin(),
+                    error = format!("{error:#}"),
+                    "cannot read the log's epochs"
+                );
+                later("this witness cannot read the log's epochs; its own log says why".into())
+            })?;
+            for epoch in page
+                .epochs
+                .iter()
+                .take(usize::try_from(goal - audit.log.size()).unwrap_or(usize::MAX))
+            {
+                if let Err(flaw) = audit.advance(epoch).await {
+                    return Ok(Err(flaw));
+                }
+            }
+        }
+        let is_signed = audit.log.root() == Some(checkpoint.root());
+        Ok(is_signed
+            .then_some(())
+            .ok_or_else(|| "the epochs that the log serves are not those of its checkpoint".into()))
+    }
+
+    async fn page(&self, first: u64) -> anyhow::Result<pb::AuditPage> {
+        let path = format!("v1/directory/epochs/{first}");
+        let reply = self.shared.client.get(&self.party.url, &path, PAGE_BYTES).await?;
+        ensure!(reply.status == StatusCode::OK, "it answers {}", reply.summary());
+        let page = pb::AuditPage::decode(&reply.body[..]).context("its answer is malformed")?;
+        ensure!(!page.epochs.is_empty(), "its answer is empty");
+        Ok(page)
+    }
+
+    /// A witness that forgot a cosignature could give another for a rival history, so the disk comes
+    /// first. Nothing here waits, so a caller who hangs up cannot part the disk from the memory.
+    fn cosign(
+        &self,
+        checkpoint: Checkpoint,
+        audit: &Audit,
+        reached: u64,
+    ) -> anyhow::Result<String> {
+        let (time, size) = (UNIX_EPOCH.elapsed()?.as_secs(), checkpoint.size());
+        let line = self.shared.cosigner.cosign(&checkpoint, time);
+        let checkpoint = self.party.key.open_short(&self.party.key.shorten(&checkpoint))?;
+        let cosigned = Cosigned { checkpoint, line: line.clone(), audit: audit.clone() };
+        if size > reached {
+            tokio::task::block_in_place(|| {
+                self.shared.folder.write(&format!("{}.json", self.id), &cosigned)
+            })?;
+        }
+        *self.cosigned.lock().unwrap_or_else(PoisonError::into_inner) = Some(cosigned);
+        self.shared.sizes.with_label_values(&[self.origin()]).set(size.cast_signed());
+        self.shared.times.with_label_values(&[self.origin()]).set(time.cast_signed());
+        Ok(line)
+    }
+
+    fn refuse(&self, status: StatusCode, flaw: String) -> Refusal {
+        tracing::error!(origin = self.origin(), flaw, "a checkpoint is refused");
+        self.shared.refusals.with_label_values(&[self.origin()]).inc();
+        Refusal(status, flaw)
+    }
+
+    fn cosigned(&self) -> Option<Cosigned> {
+        self.cosigned.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}

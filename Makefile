@@ -14,10 +14,10 @@ TOOLS := .cache/tools/bin
 help:
 	@echo 'make demo       two people exchange messages through a real stack'
 	@echo 'make test       the linters and every test'
-	@echo 'make test-full  also the slow checks: install, ordinary user, .sqlx, PgBouncer, long runs'
+	@echo 'make test-full  also the slow checks: install, ordinary user, .sqlx, PgBouncer, Go, long runs'
 	@echo 'make lint       rustfmt, clippy, buf and shellcheck'
 	@echo 'make build      qpc and qpc-server'
-	@echo 'make measure    start-up, memory, latency, large groups and catch-up of a release build'
+	@echo 'make measure    start-up, memory, latency, large groups, catch-up and the directory, of a release build'
 	@echo 'make setup      only PostgreSQL, for `qpc-server dev`'
 
 demo: setup build
@@ -49,3 +49,4 @@ measure: setup
 	$(LINKER) $(CARGO) build --locked --release --bins
 	$(LINKER) $(CARGO) run --locked --example measure -- "$$(scripts/find-binaries)/../release"
 	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --example measure_groups
+	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --release --example measure_directory

@@ -11,7 +11,8 @@ use serde_json::Value;
 
 /// Alice and Bob, who have pinned each other's keys.
 async fn friends(stack: &Stack) -> (User, User) {
-    let (alice, bob) = tokio::join!(stack.register("alice"), stack.register("bob"));
+    // One after the other, so that the log has two epochs.
+    let (alice, bob) = (stack.register("alice").await, stack.register("bob").await);
     alice.send("bob", "hello").await;
     assert_eq!(bob.recv().await, ["hello"]);
     (alice, bob)

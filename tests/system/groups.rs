@@ -35,7 +35,8 @@ fn outline(events: &[Value]) -> Vec<String> {
         "renamed" => format!("renamed {}", text(&event["name"])),
         other => other.into(),
     };
-    events.iter().map(line).collect()
+    // New devices of the user's own are no part of any group.
+    events.iter().filter(|event| event["type"] != "account").map(line).collect()
 }
 
 async fn news(user: &User) -> Vec<String> {

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use qpc_identity::{Address, Record};
-use qpc_proof::{Checkpoint, Evidence, LogKey, Pin, ProofError};
+use qpc_proof::{AuditError, Checkpoint, Evidence, LogKey, Pin, ProofError};
 use qpc_wire::pb;
 use serde::{Deserialize, Serialize};
 
@@ -34,6 +34,8 @@ pub enum AlarmKind {
     Freeze,
     /// It signed two histories.
     Fork,
+    /// It has taken an entry out again, as it would to leave no trace of a forged key.
+    Erasure,
     /// Its answer fails its proof.
     BadProof,
 }
@@ -46,6 +48,7 @@ impl AlarmKind {
             Self::Rollback => "rollback",
             Self::Freeze => "freeze",
             Self::Fork => "fork",
+            Self::Erasure => "erasure",
             Self::BadProof => "bad_proof",
         }
     }
@@ -124,6 +127,13 @@ impl Alarm {
         AlarmKind::Forgery.saying(format!(
             "the key directory has published a false version {version} of {address}: {flaw}; \
              do not trust it, warn that person's contacts by another route, and tell the server's operator"
+        ))
+    }
+
+    pub(crate) fn of_audit(flaw: AuditError) -> Self {
+        AlarmKind::Erasure.saying(format!(
+            "in the key directory, {flaw}; someone may have been shown a false key that is gone now, \
+             so compare safety numbers with those you met lately, and tell the server's operator"
         ))
     }
 

@@ -40,9 +40,7 @@ mod simulation;
 mod store;
 
 pub use alarm::{Alarm, AlarmKind};
-pub use client::{
-    Account, AccountVersion, Client, DirectoryStatus, KeyChange, Listener, Rotation, Unread,
-};
+pub use client::{Account, AccountVersion, Client, DirectoryStatus, KeyChange, Listener, Unread};
 pub use device::{Group, Member};
 pub use error::{Error, ErrorKind};
 pub use event::{AccountChange, Conversation, Event, GroupChange, Message, Timestamp};

@@ -1,5 +1,5 @@
 ALTER TABLE auth.accounts
-    -- The account key, sealed to the recovery key. NULL if there is none.
+    -- The account key, sealed under the recovery key. NULL if there is none.
     ADD sealed_account_key bytea,
     -- Of a burned account only this row is left, with no password, and its tombstone.
     ADD burned_at timestamptz,

@@ -17,7 +17,7 @@ pub(crate) struct Account {
     pub(crate) id: AccountId,
     pub(crate) password_file: PasswordFile,
     pub(crate) wrapped_account_key: Vec<u8>,
-    /// To the recovery key, if there is one.
+    /// Under the recovery key, if there is one.
     pub(crate) sealed_account_key: Option<Vec<u8>>,
 }
 

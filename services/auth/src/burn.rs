@@ -17,6 +17,9 @@ const PERIOD: Duration = Duration::from_secs(5);
 pub(crate) struct Burner {
     pool: PgPool,
     delivery: DeliveryServiceClient<Channel>,
+    /// For this long, a commit that began before the burning may yet store rows of the account. So
+    /// delivery is told once more after it.
+    call_timeout: Duration,
 }
 
 impl Burner {
@@ -25,7 +28,7 @@ impl Burner {
         pool: PgPool,
         delivery: DeliveryServiceClient<Channel>,
     ) -> Self {
-        let burner = Self { pool, delivery };
+        let burner = Self { pool, delivery, call_timeout: context.config.internal.timeout };
         let background = burner.clone();
         context.every("finish burnings", PERIOD, move || background.clone().catch_up());
         burner
@@ -54,9 +57,11 @@ impl Burner {
         })?;
         sqlx::query!(
             "WITH older AS (DELETE FROM auth.records WHERE account = $1 AND version < $2 AND publish_at IS NULL)
-             UPDATE auth.accounts SET awaits_delivery = false WHERE id = $1",
+             UPDATE auth.accounts SET awaits_delivery = now() < burned_at + make_interval(secs => $3)
+             WHERE id = $1",
             account.0,
             tombstone.version().cast_signed(),
+            self.call_timeout.as_secs_f64(),
         )
         .execute(&mut *transaction)
         .await?;
@@ -73,15 +78,21 @@ impl Burner {
     }
 }
 
-/// The account is locked, and its tombstone has taken its devices and their KeyPackages away.
-pub(crate) async fn erase(transaction: &mut PgConnection, account: AccountId) -> sqlx::Result<()> {
+/// The account is locked, and its tombstone has taken away the devices of its `last` record, and
+/// their KeyPackages.
+pub(crate) async fn erase(
+    transaction: &mut PgConnection,
+    account: AccountId,
+    last: &Record,
+) -> sqlx::Result<()> {
     sqlx::query!(
         "WITH list AS (DELETE FROM auth.lists WHERE account = $1),
-              claims AS (DELETE FROM auth.claims WHERE claimer = $1)
+              claims AS (DELETE FROM auth.claims WHERE claimer = $1 OR device = ANY($2))
          UPDATE auth.accounts SET password_file = '', wrapped_account_key = '', sealed_account_key = NULL,
              burned_at = now(), awaits_delivery = true
          WHERE id = $1",
         account.0,
+        &last.device_ids().map(|id| id.0.to_vec()).collect::<Vec<_>>(),
     )
     .execute(transaction)
     .await

@@ -37,7 +37,7 @@ pub(crate) async fn put(
 ) -> Result<pb::PutListResponse, Fault> {
     let stored = sqlx::query_scalar!(
         r#"WITH caller AS (
-               SELECT account FROM auth.devices WHERE id = $1
+               SELECT account FROM auth.devices WHERE id = $1 FOR KEY SHARE
            ), stored AS (
                INSERT INTO auth.lists AS lists (account, version, sealed) SELECT account, 1, $3 FROM caller
                ON CONFLICT (account) DO UPDATE SET version = lists.version + 1, sealed = excluded.sealed

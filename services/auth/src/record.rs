@@ -1,7 +1,7 @@
 //! The chain of each account's records.
 
 use anyhow::Context as _;
-use qpc_identity::Record;
+use qpc_identity::{PublicKey, Record};
 use qpc_runtime::{Fault, database::PgPool};
 use sqlx::{PgConnection, PgExecutor};
 
@@ -61,6 +61,16 @@ pub(crate) async fn with_account(
     let Some(account) = Account::find(&mut *snapshot, address).await? else { return Ok(None) };
     let record = current(&mut *snapshot, account.id).await?;
     Ok(Some((account, record)))
+}
+
+pub(crate) async fn recovery_key(pool: &PgPool, address: &str) -> Result<Option<PublicKey>, Fault> {
+    let signed = sqlx::query_scalar!(
+        "SELECT signed FROM auth.records JOIN auth.accounts ON id = account
+         WHERE address = $1 ORDER BY version DESC LIMIT 1",
+        address,
+    );
+    let record = signed.fetch_optional(pool).await?.map(|signed| Record::parse_checked(&signed));
+    Ok(record.transpose().context("a stored record is damaged")?.and_then(|it| it.recovery_key()))
 }
 
 /// The account whose chain already holds this very record.

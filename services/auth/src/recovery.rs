@@ -13,11 +13,16 @@ pub(crate) async fn recover(
 ) -> Result<pb::RecoverResponse, Fault> {
     token::check_nonce(nonce)?;
     let address = Address::from_canonical(&request.address).map_err(WireError::from)?;
-    let found = record::with_account(&auth.pool, address.as_str()).await?;
-    let key = found.as_ref().and_then(|(_, record)| record.recovery_key());
+    // Up to the signature, an unknown name takes about the same work as any other.
+    let key = record::recovery_key(&auth.pool, address.as_str()).await?;
     let is_signed =
         key.unwrap_or(*token::DECOY).signed_recovery(&address, nonce, &request.signature);
-    let Some((account, record)) = found.filter(|_| is_signed && key.is_some()) else {
+    let found = if is_signed && key.is_some() {
+        record::with_account(&auth.pool, address.as_str()).await?
+    } else {
+        None
+    };
+    let Some((account, record)) = found.filter(|(_, record)| record.recovery_key() == key) else {
         auth.metrics.login_failures.inc();
         let text = "the name or the recovery key is wrong, or that key has been replaced";
         return Err(Fault::refused(ErrorCode::BadCredentials, text));

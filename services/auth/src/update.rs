@@ -51,7 +51,7 @@ async fn apply(
     }
     record::append(transaction, account.id, next).await?;
     if next.is_burned() {
-        return Ok(burn::erase(transaction, account.id).await?);
+        return Ok(burn::erase(transaction, account.id, &current).await?);
     }
     let is_rotation = next.account_key() != current.account_key();
     if is_rotation {

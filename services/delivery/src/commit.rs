@@ -11,7 +11,7 @@ use sqlx::PgConnection;
 use crate::{
     deposit,
     follow::Followers,
-    inbox, log,
+    forget, inbox, log,
     metrics::DeliveryMetrics,
     note,
     roster::{Roster, Stored},
@@ -52,6 +52,10 @@ impl Committer {
             }
             outcome => return outcome,
         };
+        if refusal.code() == ErrorCode::ChannelExists {
+            let pair = Roster::parse(&request.roster, &self.config)?.direct_key();
+            forget::take_over(&self.pool, &caller.address, &pair).await?;
+        }
         let stored = sqlx::query_scalar!(
             "SELECT position FROM delivery.logs JOIN delivery.entries ON entries.log = logs.id
              WHERE logs.kind = 1 AND name = $1 AND follows = $2 AND body = $3",

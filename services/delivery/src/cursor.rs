@@ -50,7 +50,7 @@ pub(crate) async fn list_logs(
                   CASE WHEN channels.direct_key IS NOT NULL THEN
                       coalesce((SELECT min(address) FROM delivery.members WHERE log = logs.id AND address <> $2), $2)
                   END AS direct_peer
-           FROM (SELECT log FROM delivery.readers WHERE device = $1 UNION SELECT log FROM delivery.members WHERE address = $2) AS mine
+           FROM (SELECT log FROM delivery.readers WHERE device = $1 UNION SELECT log FROM delivery.members WHERE address = $2 AND NOT former) AS mine
            JOIN delivery.logs ON logs.id = mine.log
            LEFT JOIN delivery.readers ON readers.log = logs.id AND readers.device = $1
            LEFT JOIN delivery.channels ON channels.log = logs.id

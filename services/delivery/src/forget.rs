@@ -18,7 +18,7 @@ pub(crate) async fn account(
         "SELECT id FROM delivery.logs WHERE id IN (
              SELECT log FROM delivery.readers WHERE device = ANY($2)
              UNION SELECT log FROM delivery.members WHERE address = $1)
-         ORDER BY kind, id FOR NO KEY UPDATE",
+         ORDER BY kind, name FOR NO KEY UPDATE",
         request.address,
         &devices,
     )
@@ -33,6 +33,9 @@ pub(crate) async fn account(
              DELETE FROM delivery.readers WHERE device = ANY($2)
          ), notes AS (
              DELETE FROM delivery.notes WHERE log = ANY($3) AND address = $1
+         ), chats AS (
+             UPDATE delivery.members SET former = true FROM delivery.channels
+             WHERE channels.log = members.log AND address = $1 AND direct_key IS NOT NULL
          )
          DELETE FROM delivery.members USING delivery.channels
          WHERE channels.log = members.log AND address = $1 AND direct_key IS NULL",
@@ -43,4 +46,17 @@ pub(crate) async fn account(
     .execute(&mut *transaction)
     .await?;
     Ok(transaction.commit().await?)
+}
+
+/// A new owner of a burned name writes to someone whom the old one had a chat with.
+pub(crate) async fn take_over(pool: &PgPool, address: &str, direct_key: &[u8]) -> sqlx::Result<()> {
+    sqlx::query!(
+        "UPDATE delivery.members SET former = false FROM delivery.channels
+         WHERE channels.log = members.log AND direct_key = $2 AND address = $1 AND former",
+        address,
+        direct_key,
+    )
+    .execute(pool)
+    .await
+    .map(drop)
 }

@@ -178,20 +178,19 @@ impl Roster {
             .copied()
             .collect();
         let removed_ids: Vec<_> = removed.iter().map(DeviceId::as_slice).collect();
-        let added: Vec<_> = self
-            .devices
-            .keys()
-            .filter(|device| !before.devices.contains(device))
-            .map(DeviceId::as_slice)
-            .collect();
+        let added = self.devices.iter().filter(|(device, _)| !before.devices.contains(device));
+        let (added, owners): (Vec<_>, Vec<_>) =
+            added.map(|(device, owner)| (device.as_slice(), owner.clone())).unzip();
         sqlx::query!(
-            "WITH removed AS (UPDATE delivery.readers SET until = $2 WHERE log = $1 AND device = ANY($3))
+            "WITH removed AS (UPDATE delivery.readers SET until = $2 WHERE log = $1 AND device = ANY($3)),
+             back AS (UPDATE delivery.members SET former = false WHERE log = $1 AND address = ANY($5) AND former)
              INSERT INTO delivery.readers (log, device, since, cursor) SELECT $1, unnest($4::bytea[]), $2, $2
              ON CONFLICT (log, device) DO UPDATE SET until = NULL",
             log,
             position,
             &removed_ids as &[&[u8]],
             &added as &[&[u8]],
+            &owners,
         )
         .execute(connection)
         .await?;

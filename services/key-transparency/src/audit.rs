@@ -1,21 +1,23 @@
-//! Each epoch's leaf and append-only proof, which witnesses read.
+//! Each epoch's leaf and append-only proof, which witnesses and devices read.
 
 use std::{sync::Arc, time::Duration};
 
 use qpc_runtime::{Context, Fault, database::PgPool};
-use qpc_wire::pb;
+use qpc_wire::{limits::EPOCHS_PER_PAGE, pb};
 use sqlx::PgConnection;
 
 use crate::{keys::Keys, snapshot, tree};
 
-/// A page ends at this many epochs, or with the one that passes this many bytes.
-const PAGE_EPOCHS: i64 = 256;
+/// A page ends with the epoch that passes this many bytes.
 const PAGE_BYTES: i64 = 1 << 20;
 
 const BACKFILL_PERIOD: Duration = Duration::from_secs(60);
 
 /// The epochs from `first` on, as far as they have their proofs.
-pub(crate) async fn page(connection: &mut PgConnection, first: u64) -> sqlx::Result<pb::AuditPage> {
+pub(crate) async fn page(
+    connection: &mut PgConnection,
+    first: u64,
+) -> sqlx::Result<pb::GetEpochsResponse> {
     let rows = sqlx::query!(
         r#"SELECT leaf AS "leaf!", append_only_proof FROM (
                SELECT *, sum(octet_length(append_only_proof)) OVER before AS bytes_before
@@ -23,8 +25,8 @@ pub(crate) async fn page(connection: &mut PgConnection, first: u64) -> sqlx::Res
                WINDOW before AS (ORDER BY epoch ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
                ORDER BY epoch LIMIT $2
            ) AS page WHERE coalesce(bytes_before, 0) < $3 ORDER BY epoch"#,
-        first.cast_signed(),
-        PAGE_EPOCHS,
+        i64::try_from(first).unwrap_or(i64::MAX),
+        EPOCHS_PER_PAGE as i64,
         PAGE_BYTES,
     );
     let epochs = rows.fetch_all(connection).await?.into_iter().map_while(|row| {
@@ -33,7 +35,7 @@ pub(crate) async fn page(connection: &mut PgConnection, first: u64) -> sqlx::Res
             append_only_proof: row.append_only_proof?.into(),
         })
     });
-    Ok(pb::AuditPage { epochs: epochs.collect() })
+    Ok(pb::GetEpochsResponse { epochs: epochs.collect() })
 }
 
 /// Makes the proofs of epochs that were stored without one.

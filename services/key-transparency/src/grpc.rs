@@ -1,11 +1,11 @@
 //! The gRPC handlers.
 
 use qpc_rpc::KeyTransparencyService;
-use qpc_runtime::grpc::Answer;
+use qpc_runtime::grpc::{Answer, answer};
 use qpc_wire::pb;
 use tonic::{Request, Response};
 
-use crate::{checkpoints, cosignature::Witnesses, lookup::Reader, publish::Publisher};
+use crate::{audit, checkpoints, cosignature::Witnesses, lookup::Reader, publish::Publisher};
 
 pub(crate) struct Handlers {
     pub(crate) reader: Reader,
@@ -36,6 +36,17 @@ impl KeyTransparencyService for Handlers {
         request: Request<pb::GetHistoryRequest>,
     ) -> Answer<pb::GetHistoryResponse> {
         Ok(Response::new(self.reader.history(request.get_ref()).await?))
+    }
+
+    async fn get_epochs(
+        &self,
+        request: Request<pb::GetEpochsRequest>,
+    ) -> Answer<pb::GetEpochsResponse> {
+        answer(async {
+            let (mut snapshot, _, _turn) = self.reader.snapshots.take().await?;
+            Ok(audit::page(&mut snapshot, request.get_ref().first).await?)
+        })
+        .await
     }
 
     async fn get_checkpoints(

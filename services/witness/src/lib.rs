@@ -3,11 +3,10 @@
 //!
 //! It needs no database. It owns one folder, with its key and how far it has followed each log.
 
-mod audit;
 mod folder;
-mod frontier;
 mod http;
 mod log;
+mod page;
 mod request;
 
 use std::sync::Arc;

@@ -5,25 +5,21 @@ use std::{
     time::{Duration, Instant, UNIX_EPOCH},
 };
 
-use anyhow::{Context as _, ensure};
 use axum::http::StatusCode;
 use prometheus::{IntCounterVec, IntGaugeVec};
-use prost::Message;
-use qpc_proof::{Checkpoint, Cosigner, Evidence, LogKey};
+use qpc_proof::{Audit, AuditError, Checkpoint, Cosigner, Evidence, LogKey};
 use qpc_runtime::{
     Fault, Metrics,
     config::Party,
     http::{Client, Refusal},
 };
-use qpc_wire::pb;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{audit::Audit, folder::Folder, request::Request};
+use crate::{folder::Folder, page, request::Request};
 
 /// A request audits for about this long. The next one goes on from there.
 const AUDIT_TIME: Duration = Duration::from_secs(5);
-const PAGE_BYTES: usize = 32 << 20;
 
 /// What all the logs of one witness have in common.
 pub(crate) struct Shared {
@@ -95,7 +91,7 @@ impl Log {
         let (origin, id) = ([party.key.origin()], hex::encode(Sha256::digest(party.key.origin())));
         let cosigned: Option<Cosigned> = shared.folder.read(&format!("{id}.json"))?;
         let audit = cosigned.as_ref().map(|last| last.audit.clone()).unwrap_or_default();
-        shared.sizes.with_label_values(&origin).set(audit.log.size().cast_signed());
+        shared.sizes.with_label_values(&origin).set(audit.epoch().cast_signed());
         shared.refusals.with_label_values(&origin);
         Ok(Self { party, id, shared, ahead: audit.into(), cosigned: cosigned.into() })
     }
@@ -138,15 +134,22 @@ impl Log {
             &request.proof,
         )?;
         let base = last.map(|last| last.audit).unwrap_or_default();
-        if ahead.log.size() > checkpoint.size() {
-            ahead.clone_from(&base);
-        }
-        if let Err(flaw) = self.audit(&mut ahead, &checkpoint).await? {
+        // Anyone can send an old checkpoint, and that must not set the audit back.
+        let audit = if checkpoint.size() == reached {
+            base
+        } else if ahead.epoch() > checkpoint.size() {
+            return Err(later(format!(
+                "the audit is past epoch {} already; send a later checkpoint",
+                checkpoint.size()
+            )));
+        } else if let Err(flaw) = self.audit(&mut ahead, &checkpoint).await? {
             // The pages carry no signature, so what has been read of them may itself be the flaw.
             *ahead = base;
-            return Err(self.refuse(StatusCode::UNPROCESSABLE_ENTITY, flaw));
-        }
-        Ok(Outcome::Cosigned(self.cosign(checkpoint, &ahead, reached).map_err(Fault::from)?))
+            return Err(self.refuse(StatusCode::UNPROCESSABLE_ENTITY, flaw.to_string()));
+        } else {
+            ahead.clone()
+        };
+        Ok(Outcome::Cosigned(self.cosign(checkpoint, audit, reached).map_err(Fault::from)?))
     }
 
     fn check_consistency(
@@ -174,62 +177,41 @@ impl Log {
     async fn audit(
         &self,
         audit: &mut Audit,
-        checkpoint: &Checkpoint,
-    ) -> Result<Result<(), String>, Refusal> {
-        let (goal, started) = (checkpoint.size(), Instant::now());
-        let later = |text| Refusal(StatusCode::SERVICE_UNAVAILABLE, text);
-        while audit.log.size() < goal {
-            if started.elapsed() > AUDIT_TIME {
-                return Err(later(format!(
-                    "the audit has reached epoch {} of {goal}; ask again",
-                    audit.log.size()
-                )));
-            }
-            let page = self.page(audit.log.size() + 1).await.map_err(|error| {
-                tracing::warn!(
-                    origin = self.origin(),
-                    error = format!("{error:#}"),
-                    "cannot read the log's epochs"
-                );
-                later("this witness cannot read the log's epochs; its own log says why".into())
-            })?;
-            for epoch in page
-                .epochs
-                .iter()
-                .take(usize::try_from(goal - audit.log.size()).unwrap_or(usize::MAX))
-            {
-                if let Err(flaw) = audit.advance(epoch).await {
-                    return Ok(Err(flaw));
+        goal: &Checkpoint,
+    ) -> Result<Result<(), AuditError>, Refusal> {
+        let (started, mut epochs) = (Instant::now(), Vec::new());
+        loop {
+            match tokio::task::block_in_place(|| audit.advance(&epochs, goal)) {
+                Ok(false) if started.elapsed() < AUDIT_TIME => {}
+                Ok(false) => {
+                    return Err(later(format!(
+                        "the audit has reached epoch {} of {}; ask again",
+                        audit.epoch(),
+                        goal.size()
+                    )));
                 }
+                outcome => return Ok(outcome.map(drop)),
             }
+            epochs = page::fetch(&self.shared.client, &self.party, audit.epoch() + 1)
+                .await
+                .map_err(|error| {
+                    tracing::warn!(
+                        origin = self.origin(),
+                        error = format!("{error:#}"),
+                        "cannot read the log's epochs"
+                    );
+                    later("this witness cannot read the log's epochs; its own log says why".into())
+                })?;
         }
-        let is_signed = audit.log.root() == Some(checkpoint.root());
-        Ok(is_signed
-            .then_some(())
-            .ok_or_else(|| "the epochs that the log serves are not those of its checkpoint".into()))
-    }
-
-    async fn page(&self, first: u64) -> anyhow::Result<pb::AuditPage> {
-        let path = format!("v1/directory/epochs/{first}");
-        let reply = self.shared.client.get(&self.party.url, &path, PAGE_BYTES).await?;
-        ensure!(reply.status == StatusCode::OK, "it answers {}", reply.summary());
-        let page = pb::AuditPage::decode(&reply.body[..]).context("its answer is malformed")?;
-        ensure!(!page.epochs.is_empty(), "its answer is empty");
-        Ok(page)
     }
 
     /// A witness that forgot a cosignature could give another for a rival history, so the disk comes
     /// first. Nothing here waits, so a caller who hangs up cannot part the disk from the memory.
-    fn cosign(
-        &self,
-        checkpoint: Checkpoint,
-        audit: &Audit,
-        reached: u64,
-    ) -> anyhow::Result<String> {
+    fn cosign(&self, checkpoint: Checkpoint, audit: Audit, reached: u64) -> anyhow::Result<String> {
         let (time, size) = (UNIX_EPOCH.elapsed()?.as_secs(), checkpoint.size());
         let line = self.shared.cosigner.cosign(&checkpoint, time);
         let checkpoint = self.party.key.open_short(&self.party.key.shorten(&checkpoint))?;
-        let cosigned = Cosigned { checkpoint, line: line.clone(), audit: audit.clone() };
+        let cosigned = Cosigned { checkpoint, line: line.clone(), audit };
         if size > reached {
             tokio::task::block_in_place(|| {
                 self.shared.folder.write(&format!("{}.json", self.id), &cosigned)
@@ -250,4 +232,8 @@ impl Log {
     fn cosigned(&self) -> Option<Cosigned> {
         self.cosigned.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
+}
+
+fn later(text: String) -> Refusal {
+    Refusal(StatusCode::SERVICE_UNAVAILABLE, text)
 }

@@ -71,11 +71,9 @@ fn records() -> (AccountKey, [Record; 3]) {
     let key = AccountKey::from_bytes(&[1; 32]).unwrap();
     let address = Address::from_canonical("zoë@a.example").unwrap();
     let old_key = AccountKey::from_bytes(&[5; 32]).unwrap();
-    let rotated = Record::first(address.clone(), &old_key, PublicKey([2; 32])).rotated(
-        &old_key,
-        &key,
-        Some(PublicKey([6; 32])),
-    );
+    let rotated = Record::first(address.clone(), &old_key, PublicKey([2; 32]))
+        .rotated(&old_key, &key)
+        .with_recovery_key(&key, Some(PublicKey([6; 32])));
     let first = Record::first(address, &key, PublicKey([2; 32]));
     let second = first.next(&key, vec![PublicKey([3; 32]), PublicKey([4; 32])]);
     (key, [first, second, rotated])

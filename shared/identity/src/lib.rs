@@ -16,6 +16,6 @@ pub mod stamp;
 pub use address::{Address, AddressError, Domain};
 pub use keys::{AccountKey, DeviceKey, PublicKey, RecoveryKey};
 pub use password::{Password, PasswordError};
-pub use record::{Record, RecordError};
+pub use record::{MAX_SUCCESSIONS, Record, RecordError};
 pub use recovery::{RecoveryCode, RecoveryCodeError};
 pub use safety::SafetyNumber;

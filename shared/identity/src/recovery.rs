@@ -36,6 +36,11 @@ impl RecoveryCode {
         RecoveryKey::from_bytes(seed.expose()).expect("a derived key has a seed's length")
     }
 
+    /// Wraps the account key. Only the code's holder can, so the server cannot put in a key of its own.
+    pub fn wrapping_key(&self) -> Key {
+        Key::derive(&*self.0, "qpc recovery wrap v1")
+    }
+
     pub fn expose(&self) -> Zeroizing<String> {
         let mut text = Zeroizing::new(String::with_capacity(3 * (SECRET_BYTES + CHECK_BYTES)));
         for pair in self.0.chunks(2) {

@@ -5,17 +5,20 @@
 //! gives the formats. Nothing here does I/O, and no input makes it panic.
 
 mod append_only;
+mod audit;
 mod checkpoint;
 mod entry;
 mod error;
 mod evidence;
+mod frontier;
 mod history;
 mod leaf;
 mod path;
 mod pin;
 mod witness;
 
-pub use append_only::{decode_append_only_proof, encode_append_only_proof};
+pub use append_only::encode_append_only_proof;
+pub use audit::{Audit, AuditError};
 pub use checkpoint::{Checkpoint, CheckpointSigner, LogKey, origin};
 pub use entry::{AkdConfiguration, AkdDomain, encode_lookup_proof};
 pub use error::ProofError;
@@ -56,6 +59,8 @@ pub fn verify_lookup(
 pub struct Head {
     /// Replaces the pin that the lookup was checked against.
     pub pin: Pin,
+    /// An audit that starts here.
+    pub audit: Audit,
     leaf: Leaf,
 }
 
@@ -96,9 +101,9 @@ pub fn verify_head(
         None => return Err(ProofError::Malformed("consistency proof")),
     }
     let root = response.directory_root[..].try_into();
-    let leaf = pin.last_leaf(
+    let (earlier, leaf) = pin.last_leaf(
         root.map_err(|_| ProofError::Malformed("directory root"))?,
         &response.inclusion_proof,
     )?;
-    Ok(Head { pin, leaf })
+    Ok(Head { pin, audit: Audit::at(earlier, &leaf), leaf })
 }

@@ -4,7 +4,7 @@ use qpc_wire::pb;
 use serde::{Deserialize, Serialize};
 use tlog_tiles::Hash;
 
-use crate::{Checkpoint, Leaf, LogKey, ProofError, checkpoint::hashes, origin};
+use crate::{Checkpoint, Leaf, LogKey, ProofError, checkpoint::hashes, frontier::Frontier, origin};
 
 /// A directory's keys and the last checkpoint that was verified under them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,18 +64,18 @@ impl Pin {
         self.checkpoint_key == keys.checkpoint_key && self.vrf_key[..] == keys.vrf_key[..]
     }
 
-    /// The log's last leaf, if `proof` shows that it holds `directory_root`.
+    /// The log before its last leaf, and that leaf, if `proof` shows that it holds `directory_root`.
     pub(crate) fn last_leaf(
         &self,
         directory_root: [u8; 32],
         proof: &[impl AsRef<[u8]>],
-    ) -> Result<Leaf, ProofError> {
+    ) -> Result<(Frontier, Leaf), ProofError> {
         let proof = hashes(proof).ok_or(ProofError::Malformed("inclusion proof"))?;
         let last = self.size.checked_sub(1).ok_or(ProofError::NotInLog)?;
         let leaf = Leaf { epoch: self.size, directory_root, vrf_key: self.vrf_key };
         let hash = tlog_tiles::record_hash(&leaf.to_bytes());
         tlog_tiles::check_record(&proof, self.size, Hash(self.root), last, hash)
             .map_err(|_| ProofError::NotInLog)?;
-        Ok(leaf)
+        Ok((Frontier::before_last(self.size, &proof), leaf))
     }
 }

@@ -72,6 +72,7 @@ const RULES: &[(&str, &[Service])] = &[
     ("KeyTransparencyService/LookupMany", &[Gateway]),
     ("KeyTransparencyService/GetHistory", &[Gateway]),
     ("KeyTransparencyService/GetCheckpoints", &[Gateway]),
+    ("KeyTransparencyService/GetEpochs", &[Gateway]),
 ];
 
 /// The method's name and the services that may call it. A path with no rule is open to none.

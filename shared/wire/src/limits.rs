@@ -16,6 +16,9 @@ pub const VERSIONS_PER_PAGE: usize = 32;
 /// The most earlier checkpoints in one call.
 pub const CHECKPOINTS_PER_CALL: usize = 64;
 
+/// The most epochs in one page.
+pub const EPOCHS_PER_PAGE: usize = 256;
+
 /// The most witnesses of one directory.
 pub const WITNESSES: usize = 32;
 

@@ -93,6 +93,7 @@ methods! {
     301 LookupMany, Device, LookupManyRequest -> LookupManyResponse;
     302 GetHistory, Device, GetHistoryRequest -> GetHistoryResponse;
     303 GetCheckpoints, Device, GetCheckpointsRequest -> GetCheckpointsResponse;
+    304 GetEpochs, Device, GetEpochsRequest -> GetEpochsResponse;
 }
 
 /// What a push frame carries. A client ignores events that it does not know.

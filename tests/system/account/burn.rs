@@ -52,9 +52,12 @@ async fn a_burned_account_leaves_a_tombstone_and_what_it_sent_and_nothing_else()
 #[tokio::test]
 async fn a_new_owner_of_a_burned_name_gets_nothing_from_an_old_contact_until_accepted() {
     let stack = Stack::builder().env("QPC_AUTH_BURNED_NAME_HOLD", "1ms").start().await;
-    let (alice, bob) = tokio::join!(stack.register("alice"), stack.register("bob"));
-    bob.send("alice", "for the first").await;
+    let (alice, bob, carol) =
+        tokio::join!(stack.register("alice"), stack.register("bob"), stack.register("carol"));
+    tokio::join!(bob.send("alice", "for the first"), carol.send("alice", "so is this"));
     alice.ok(&["account", "burn", "--yes"]).await;
+    // The name is held until delivery has been told a second time, some seconds on.
+    stack.run_sql("UPDATE auth.accounts SET awaits_delivery = false").await;
 
     let second = stack.user("alice");
     let fingerprint = field(&second.json(&["register", "alice"]).await[0], "fingerprint");
@@ -63,6 +66,8 @@ async fn a_new_owner_of_a_burned_name_gets_nothing_from_an_old_contact_until_acc
         told.contains("belonged to an account that was burned") && !told.contains("for the first"),
         "{told}"
     );
+    assert!(!told.contains("bob") && second.history("bob").await.is_empty());
+    assert_eq!(count(&stack, "delivery.members WHERE former").await, 2);
     bob.run(&["send", "alice", "a secret"]).await.fails(5, "qpc accept-key");
     bob.run(&["accept-key", "alice"]).await.fails(2, &fingerprint);
     bob.run(&["accept-key", "alice", "--fingerprint", &"0".repeat(64)])
@@ -75,4 +80,11 @@ async fn a_new_owner_of_a_burned_name_gets_nothing_from_an_old_contact_until_acc
     // Bob's list holds the accepted key for his later devices.
     stack.log_in("bob").await.0.send("alice", "from a tablet").await;
     assert_eq!(second.recv().await, ["from a tablet"]);
+
+    second.send("carol", "before she accepts").await;
+    assert!(carol.ok(&["recv"]).await.stdout.contains("NOT signed by the old one"));
+    carol.ok(&["accept-key", "alice", "--yes"]).await;
+    assert_eq!(carol.json(&["recv"]).await[0]["type"], "gap");
+    second.send("carol", "after").await;
+    assert_eq!(carol.recv().await, ["after"]);
 }

@@ -8,10 +8,9 @@ async fn the_recovery_key_restores_the_same_identity_under_a_new_password() {
     let stack = Stack::builder().env("QPC_LIMITS_ACCOUNT_DEVICES", "2").start().await;
     let (alice, bob) = tokio::join!(stack.register("alice"), stack.register("bob"));
     bob.send("alice", "before").await;
-    let code = field(&alice.json(&["account", "recovery-key"]).await[0], "recovery_key");
-    // It outlasts a rotation on the device that made it.
     let fingerprint =
         alice.json(&["account", "rotate", "--yes"]).await.remove(0)["fingerprint"].take();
+    let code = field(&alice.json(&["account", "recovery-key"]).await[0], "recovery_key");
     let new_home = |code: &str| {
         stack.user("alice").with("QPC_PASSWORD", "a new password").with("QPC_RECOVERY_KEY", code)
     };
@@ -37,9 +36,9 @@ async fn the_recovery_key_restores_the_same_identity_under_a_new_password() {
     last.ok(&["account", "recover", "alice", "--revoke-others"]).await;
     restored.run(&["recv"]).await.fails(3, "device");
 
-    // Another device cannot tell the owner's recovery key from a thief's.
-    let other = new_home(&code);
-    other.ok(&["login", "alice"]).await;
-    assert!(other.ok(&["account", "rotate", "--yes"]).await.stderr.contains("no longer works"));
+    // Whoever has used it may not have been its owner.
+    assert!(
+        last.ok(&["account", "rotate", "--yes"]).await.stderr.contains("ends the recovery key")
+    );
     new_home(&code).run(&recover).await.fails(3, "has been replaced");
 }

@@ -51,7 +51,7 @@ async fn the_server_takes_a_new_key_only_whole_with_a_grant_and_then_no_more_fro
     let (alice, new) = (RawAccount::register(&stack, "alice").await, AccountKey::generate());
     let wire = alice.connect(&stack).await;
     let grant = alice.log_in(&wire).await.unwrap().grant;
-    let record = alice.record.rotated(&alice.account_key, &new, None);
+    let record = alice.record.rotated(&alice.account_key, &new);
     let whole = pb::UpdateAccountRequest {
         grant: grant.clone(),
         record: record.as_bytes().clone(),
@@ -64,8 +64,7 @@ async fn the_server_takes_a_new_key_only_whole_with_a_grant_and_then_no_more_fro
         change(&mut request);
         request
     };
-    let recoverable =
-        alice.record.rotated(&alice.account_key, &new, Some(alice.device_key.public()));
+    let recoverable = alice.record.with_recovery_key(&alice.account_key, Some(new.public()));
     for (request, code) in [
         (with(&|it| it.grant.clear()), ErrorCode::NotAuthenticated),
         (with(&|it| it.wrapped_account_key.clear()), ErrorCode::BadRequest),

@@ -78,11 +78,7 @@ async fn under_load_and_restarts_nobody_accuses_it() {
         assert_eq!(client.alarms().await.unwrap(), []);
         while let Some(unread) = client.unread().await.unwrap() {
             for event in unread.events() {
-                let is_expected = match event {
-                    Event::Warning { text } => text.contains("witnesses have cosigned"),
-                    event => matches!(event, Event::Message(_) | Event::Account { .. }),
-                };
-                assert!(is_expected, "{event:?}");
+                assert!(matches!(event, Event::Message(_) | Event::Account { .. }), "{event:?}");
             }
             unread.mark_read(usize::MAX).await.unwrap();
         }

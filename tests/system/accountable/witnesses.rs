@@ -1,7 +1,9 @@
 //! Witnesses: what they cosign and refuse, and clients that require them.
 
+use futures::future::join_all;
 use qpc_tests::{Program, Stack, User, Witness, eventually, get, post};
 use sha2::{Digest, Sha256};
+use tokio::net::TcpStream;
 
 use super::{friends, witnessed};
 
@@ -123,7 +125,7 @@ async fn a_witness_cosigns_one_history_across_a_crash_and_keeps_evidence_of_anot
 }
 
 #[tokio::test]
-async fn a_witness_refuses_a_log_whose_tree_has_dropped_an_entry() {
+async fn a_forged_key_that_is_erased_again_is_caught_by_the_witness_and_by_every_device() {
     let (stack, [witness]) = witnessed(["witness.example"]).await;
     let (alice, bob) = friends(&stack).await;
     stack.save_tables(&["records", "nodes"]).await;
@@ -134,7 +136,7 @@ async fn a_witness_refuses_a_log_whose_tree_has_dropped_an_entry() {
     // The log goes on, and the forged key is gone before its victim looks.
     stack.restore_tables(&["records", "nodes"]).await;
     stack.publish_any().await;
-    alice.ok(&["directory", "check"]).await;
+    assert!(super::alarm(&alice, "erasure").await.contains("epoch 4 is not proved to keep"));
     bob.run(&["check-key", "alice"]).await.fails(5, "it has withdrawn it since");
 
     let refused = r#"qpc_directory_witness_failures_total{cause="refused"}"#;
@@ -166,6 +168,15 @@ async fn a_new_witness_audits_epochs_that_were_stored_without_their_proofs() {
             "{path}"
         );
     }
+
+    // One source gets only so many connections.
+    let idle = join_all([(); 32].map(|()| TcpStream::connect(stack.directory_address()))).await;
+    assert_eq!(get(stack.directory_address(), "/v1/directory/key").await, None);
+    drop(idle);
+    eventually("room", async || {
+        get(stack.directory_address(), "/v1/directory/key").await.is_some()
+    })
+    .await;
 
     let mut witness = Witness::new("witness.example").await;
     witness.follow(&stack.directory_get("key").await, stack.directory_address()).await;

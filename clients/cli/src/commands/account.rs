@@ -78,7 +78,7 @@ pub(super) async fn revoke_device(options: &Options, out: Output, id: DeviceId) 
     close(&client, client.revoke_device(id, &password).await).await?;
     output::complain(
         "note",
-        "if whoever has that device may know your password, they can log in again and hold your account key; run `qpc account passwd`, and then `qpc account rotate`",
+        "if whoever has that device may know your password, they can log in again and hold your account key; run `qpc account passwd`, look for a stranger in `qpc device list`, and then run `qpc account rotate`",
     );
     out.print(Item::revoked(id))
 }

@@ -11,16 +11,24 @@ use crate::{
 };
 
 pub(super) async fn rotate(options: &Options, out: Output, consent: Consent) -> Result {
-    consent.ask("this replaces your account key, and so changes every safety number; whoever knows your password gets the new key too, so change that first if they may")?;
     let (client, password) = setup::open_with_password(options).await?;
-    let rotation = close(&client, client.rotate_account_key(&password).await).await?;
-    if rotation.dropped_recovery_key {
-        output::complain(
-            "warning",
-            "the recovery key was not made on this device, so it no longer works; make another with `qpc account recovery-key`",
-        );
-    }
-    out.print(Item::rotated(&rotation))
+    let work = async {
+        let account = client.check_key(client.address().as_str()).await?;
+        // Said whether or not the user is asked, and before anything can fail.
+        if account.has_recovery_key {
+            output::complain(
+                "warning",
+                "a rotation ends the recovery key; afterwards, make another with `qpc account recovery-key`",
+            );
+        }
+        let devices: Vec<_> = account.devices.iter().map(ToString::to_string).collect();
+        consent.ask(&format!(
+            "this replaces your account key, and so every safety number. It does not shut out whoever knows your password or has one of your devices, which are {}",
+            devices.join(", ")
+        ))?;
+        out.print(Item::rotated(&client.rotate_account_key(&password).await?))
+    };
+    close(&client, work.await).await
 }
 
 pub(super) async fn burn(options: &Options, out: Output, consent: Consent) -> Result {

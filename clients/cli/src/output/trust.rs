@@ -3,8 +3,8 @@
 use std::io::{self, IsTerminal};
 
 use qpc_sdk::{
-    AccountChange, AccountVersion, Address, Alarm, DirectoryStatus, Evidence, Finding,
-    RecoveryCode, Rotation, SafetyNumber,
+    Account, AccountChange, AccountVersion, Address, Alarm, DirectoryStatus, Evidence, Finding,
+    RecoveryCode, SafetyNumber,
 };
 use qrcode::{QrCode, render::unicode::Dense1x2};
 use serde_json::{Value, json};
@@ -29,7 +29,7 @@ impl Item {
         let advice = match change {
             AccountChange::KeyReplaced(_) => format!("; nothing is sent to them until you run `qpc accept-key {address}`"),
             _ if address != me => String::new(),
-            _ => "; if that was not you, revoke any device that is not yours, then run `qpc account passwd` and `qpc account rotate`".into(),
+            _ => "; if that was not you, run `qpc account passwd`, revoke any device that is not yours, and run `qpc account rotate`".into(),
         };
         (json["type"], json["address"]) = (json!("account"), json!(address.as_str()));
         let whose = if address == me { "your account" } else { address.as_str() };
@@ -107,9 +107,9 @@ impl Item {
         }
     }
 
-    pub(crate) fn rotated(Rotation { account, dropped_recovery_key, .. }: &Rotation) -> Self {
+    pub(crate) fn rotated(account: &Account) -> Self {
         Self {
-            json: json!({"address": account.address.as_str(), "fingerprint": account.fingerprint, "dropped_recovery_key": dropped_recovery_key}),
+            json: json!({"address": account.address.as_str(), "fingerprint": account.fingerprint}),
             text: format!("the account key is now {}", account.fingerprint),
         }
     }

@@ -28,19 +28,21 @@ impl Client {
         }
         let (login, _) = log_in(&self.0.link, self.address(), password).await?;
         let burned = self.update_account(&login, |current| {
-            Ok((current.burned(&login.account_key), Default::default()))
+            (current.burned(&login.account_key), Default::default())
         });
         burned.await.map_err(|cause| Error::Unfinished {
             done: "the account has left its groups, and may be burned".into(),
             cause: cause.into(),
         })?;
-        // The gateway serves this device for a moment longer, so a lie may yet be seen.
-        let shown = self.prove(self.address().clone()).await;
-        self.0.home.erase().await?;
-        match shown {
-            Err(lie @ Error::Alarm(_)) => Err(lie),
-            _ => Ok(()),
+        // The gateway serves this device for a moment longer, so a lie may yet be seen. The home is
+        // then kept, with its evidence, until the user asks again.
+        if let Err(cause @ Error::Alarm(_)) = self.prove(self.address().clone()).await {
+            return Err(Error::Unfinished {
+                done: "this home is not erased yet".into(),
+                cause: cause.into(),
+            });
         }
+        self.0.home.erase().await
     }
 
     /// A burned account has no login left, so the server is asked by offering the tombstone again.

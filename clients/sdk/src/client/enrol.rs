@@ -107,8 +107,6 @@ impl Client {
         let ((key, account_key), login) =
             enrolment.add_device(Way::Recovery { code, alone }).await?;
         let (client, is_new) = enrolment.open(&key).await?;
-        let used = code.key().public();
-        client.with(move |device| device.set_own_recovery_key(used)).await?;
         let done = "the device is added, but the account may still have its old password".into();
         client
             .set_password(login, password)
@@ -123,6 +121,8 @@ impl Client {
     pub(super) async fn first_sync(&self, account_key: AccountKey, is_new: bool) -> Result<()> {
         // This pins the directory's keys, and checks that it shows the key that we hold.
         self.prove(self.address().clone()).await?;
+        // Before any other key is looked up, so that the audit covers every epoch that one is taken from.
+        self.watch_if_due().await?;
         self.with(|device| device.want_missing_notes()).await?;
         *lock(&self.0.account_key) = Some(account_key);
         let outcome = self.sync_within(None, !is_new).await;

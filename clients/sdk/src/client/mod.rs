@@ -1,6 +1,7 @@
 //! The client: it asks `device` what to do, and does it over `link`.
 
 mod account;
+mod audit;
 mod burn;
 mod contacts;
 mod enrol;
@@ -27,7 +28,6 @@ use std::{
 
 pub use contacts::{AccountVersion, KeyChange};
 use futures::{Stream, TryStreamExt, stream};
-pub use keys::Rotation;
 pub use listen::Listener;
 use qpc_identity::{AccountKey, Address, Record};
 use qpc_wire::{DeviceId, Log, MessageId};

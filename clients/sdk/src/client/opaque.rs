@@ -12,7 +12,6 @@ use qpc_identity::{
 use qpc_keyring::Key;
 use qpc_wire::pb;
 use rand::rngs::OsRng;
-use zeroize::Zeroizing;
 
 use crate::{Error, Result, home::blocking, link::Link};
 
@@ -30,17 +29,23 @@ pub(super) struct Login {
     pub(super) grant: Bytes,
 }
 
-/// The key, from the password, under which the server holds the account key.
-pub(super) struct Wrapping(Key);
+/// A key under which the server holds the account key: from the password, or the recovery key.
+pub(super) struct Wrapping(pub(super) Key);
 
-impl Login {
-    /// `seed` is the account key, if what the server held has opened.
-    pub(super) fn check(
+impl Wrapping {
+    fn new(export_key: &[u8]) -> Self {
+        Self(Key::derive(export_key, "qpc account key wrap v1"))
+    }
+
+    /// Checks what the server has given for a login.
+    pub(super) fn open(
+        &self,
         address: &Address,
-        seed: Option<Zeroizing<Vec<u8>>>,
+        wrapped: &[u8],
         record: &[u8],
         grant: Bytes,
-    ) -> Result<Self> {
+    ) -> Result<Login> {
+        let seed = self.0.open(address.as_str().as_bytes(), wrapped).ok();
         let keys =
             seed.and_then(|seed| AccountKey::from_bytes(&seed)).zip(Record::parse(record).ok());
         let keys = keys.filter(|(key, record)| {
@@ -49,13 +54,7 @@ impl Login {
         let (account_key, record) = keys.ok_or_else(|| {
             Error::Proof("the server returned an account key or record that is not this account's; do not trust it".into())
         })?;
-        Ok(Self { account_key, record, grant })
-    }
-}
-
-impl Wrapping {
-    fn new(export_key: &[u8]) -> Self {
-        Self(Key::derive(export_key, "qpc account key wrap v1"))
+        Ok(Login { account_key, record, grant })
     }
 
     pub(super) fn wrap(&self, address: &Address, account_key: &AccountKey) -> Bytes {
@@ -133,6 +132,8 @@ pub(super) async fn log_in(
     let (finished, granted) = (finished.ok_or(Error::WrongCredentials)?, outcome?);
 
     let wrapping = Wrapping::new(&finished.export_key);
-    let seed = wrapping.0.open(address.as_str().as_bytes(), &granted.wrapped_account_key).ok();
-    Ok((Login::check(address, seed, &granted.record, granted.grant)?, wrapping))
+    Ok((
+        wrapping.open(address, &granted.wrapped_account_key, &granted.record, granted.grant)?,
+        wrapping,
+    ))
 }

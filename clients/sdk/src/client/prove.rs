@@ -4,13 +4,13 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use qpc_identity::{Address, Record};
-use qpc_proof::{Pin, Version};
+use qpc_proof::{Audit, Pin, Version};
 use qpc_wire::{ErrorCode, limits::ACCOUNTS_PER_LOOKUP, pb};
 
 use super::Client;
 use crate::{
-    Alarm, Error, Result, Timestamp,
-    device::{Device, Found, LOOKUP_LIFETIME, Lookup, Wanted, verify_head},
+    Alarm, Error, Result, Timestamp, Witnesses,
+    device::{Device, Found, LOOKUP_LIFETIME, Lookup, PROOF_LIFETIME, Wanted, verify_head},
     home::blocking,
 };
 
@@ -28,6 +28,8 @@ pub(super) struct HistoryPage {
     pub(super) versions: Vec<Version>,
     pub(super) has_more: bool,
     pub(super) asked_at: Timestamp,
+    /// One that starts at the page's checkpoint.
+    pub(super) audit: Audit,
 }
 
 impl Client {
@@ -83,9 +85,11 @@ impl Client {
     }
 
     async fn prove_batch(&self, wanted: &[Wanted]) -> Result<Vec<Result<Record>>> {
+        let lifetime = self.0.server.witnesses().map_or(PROOF_LIFETIME, Witnesses::max_age);
         for _ in 0..LOOKUP_TRIES {
             let wanted = wanted.to_vec();
-            let lookup = Arc::new(self.with(|device| device.start_lookup(wanted)).await?);
+            let lookup =
+                Arc::new(self.with(move |device| device.start_lookup(wanted, lifetime)).await?);
             let found = self.look_up(lookup.clone()).await?;
             if let Some(records) =
                 self.with(move |device| device.finish_lookup(&lookup, found)).await?
@@ -148,7 +152,10 @@ impl Client {
             let head = verify_head(domain.as_str(), pin.as_ref(), signed)?;
             let versions = head.verify_history(&request.address, first_version, &response);
             let versions = versions.map_err(|error| Alarm::of_proof(error, None, signed))?;
-            Ok((head.pin, HistoryPage { versions, has_more: response.has_more, asked_at }))
+            Ok((
+                head.pin,
+                HistoryPage { versions, has_more: response.has_more, asked_at, audit: head.audit },
+            ))
         })
         .await
     }

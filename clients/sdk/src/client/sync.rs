@@ -38,7 +38,7 @@ impl Client {
     pub(super) async fn sync_for_sending(&self, conversation: &Conversation) -> Result<()> {
         let (session, _) = self.connect().await?;
         if lock(&self.0.synced).covers(&session, conversation) {
-            return Ok(());
+            return if self.is_watch_due() { self.watch_if_due().await } else { Ok(()) };
         }
         self.sync_within(Some(conversation), true).await
     }
@@ -51,8 +51,13 @@ impl Client {
         let (session, limits) = self.connect().await?;
         self.with(move |device| device.set_limits(&limits)).await?;
         // First, so that what another device has blocked is not shown here.
-        self.read_list().await?;
-        self.catch_up(only).await?;
+        let read = async {
+            self.read_list().await?;
+            self.catch_up(only).await
+        };
+        if let Err(error) = read.await {
+            return Err(self.put_off_watch(error).await);
+        }
         // After reading, which may bring others' checkpoints, and before sending, which an alarm stops.
         self.watch_if_due().await?;
         let for_sending = only.is_some();

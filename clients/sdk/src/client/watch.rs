@@ -1,8 +1,8 @@
-//! Watches the key directory: this account's own history, and the checkpoints that others have seen.
+//! Watches the key directory: this account's own history, its epochs, and the checkpoints that others have seen.
 
 use std::time::Duration;
 
-use qpc_proof::{Evidence, Finding, Pin};
+use qpc_proof::{Audit, Evidence, Finding, Pin};
 use qpc_wire::{ErrorCode, limits::CHECKPOINTS_PER_CALL, pb};
 
 use super::{Client, lock};
@@ -15,6 +15,9 @@ use crate::{
 /// A client checks its history at its first sync, and then this often.
 const PERIOD: Duration = Duration::from_secs(300);
 const PERIOD_AFTER_FAILURE: Duration = Duration::from_secs(60);
+
+/// The most pages of epochs that one sync audits.
+const AUDIT_PAGES: usize = 8;
 
 /// Where this device stands with the key directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,9 +64,7 @@ impl Client {
 
     /// Nothing that the directory does or fails to do keeps a device from reading.
     pub(super) async fn watch_if_due(&self) -> Result<()> {
-        let (now, until) = (self.0.now(), *lock(&self.0.watched_until));
-        // Either way round, so that a clock that was wrong does not put it off for good.
-        let is_due = until <= now || now.plus(PERIOD) < until;
+        let (now, is_due) = (self.0.now(), self.is_watch_due());
         let failure = match self.watch(is_due, false).await {
             Err(error @ Error::Storage(_)) => return Err(error),
             Ok(()) if !is_due => return Ok(()),
@@ -73,6 +74,22 @@ impl Client {
         *lock(&self.0.watched_until) =
             now.plus(if failure.is_some() { PERIOD_AFTER_FAILURE } else { PERIOD });
         self.with(move |device| device.note_checks(failure.as_ref())).await
+    }
+
+    pub(super) fn is_watch_due(&self) -> bool {
+        let (now, until) = (self.0.now(), *lock(&self.0.watched_until));
+        // Either way round, so that a clock that was wrong does not put it off for good.
+        until <= now || now.plus(PERIOD) < until
+    }
+
+    /// A sync has failed with `error`, which is returned, before it came to the checks. A server could
+    /// do that on purpose.
+    pub(super) async fn put_off_watch(&self, error: Error) -> Error {
+        if self.has_proofs() && self.is_watch_due() && error.is_transient() {
+            let failure = error.clone();
+            let _ = self.with(move |device| device.note_checks(Some(&failure))).await;
+        }
+        error
     }
 
     /// Raises the alarm, if that is what `outcome` is.
@@ -106,9 +123,11 @@ impl Client {
             self.prove_each(rumours.iter().cloned().map(Into::into).collect()).await?;
             self.with(move |device| device.looked_into(&rumours)).await?;
         }
-        if is_due || self.with(|device| device.has_unchecked_version()).await? {
-            self.heed(self.inspect_history(whole).await).await?;
-        }
+        let inspected = if is_due || self.with(|device| device.has_unchecked_version()).await? {
+            Some(self.heed(self.inspect_history(whole).await).await?)
+        } else {
+            None
+        };
         for heard in heard.chunks(CHECKPOINTS_PER_CALL) {
             let rival = self.compare(heard).await?;
             self.heed(rival.map_or(Ok(()), |alarm| Err(alarm.into()))).await.or_else(|error| {
@@ -117,10 +136,16 @@ impl Client {
             let heard = heard.to_vec();
             self.with(move |device| device.compared(&heard)).await?;
         }
-        Ok(())
+        match inspected {
+            Some(start) => {
+                self.audit_epochs(start, if whole { usize::MAX } else { AUDIT_PAGES }).await
+            }
+            None => Ok(()),
+        }
     }
 
-    async fn inspect_history(&self, whole: bool) -> Result<()> {
+    /// Returns an audit that starts at the epoch of the inspection.
+    async fn inspect_history(&self, whole: bool) -> Result<Audit> {
         let mut inspection = self.with(move |device| device.start_inspection(whole)).await?;
         loop {
             let page = match self.history_page(self.address(), inspection.next_version()).await {
@@ -139,9 +164,9 @@ impl Client {
             };
             inspection = blocking(take).await?;
             if !page.has_more {
-                return self
-                    .with(move |device| device.finish_inspection(inspection, page.asked_at))
-                    .await;
+                let finish =
+                    self.with(move |device| device.finish_inspection(inspection, page.asked_at));
+                return finish.await.map(|()| page.audit);
             }
         }
     }

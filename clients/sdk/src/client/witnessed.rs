@@ -70,7 +70,7 @@ impl Client {
                     "the key directory in the last {}",
                     humantime::format_duration(required.max_age())
                 );
-                let advice = "they are down, or it is frozen and may be hiding changes; check this device's clock, and tell the server's operator";
+                let advice = "they are down, or it is frozen and may be hiding changes; check this device's clock, and that this age is well over the server's `cosign_period`, and then tell its operator";
                 return Err(too_few(required, fresh().len(), &what, advice));
             };
             self.pause(Duration::from_millis(pause)).await;

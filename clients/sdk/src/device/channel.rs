@@ -71,9 +71,9 @@ pub(super) struct Channel {
     /// The newest record version that commits have shown for each account. A group keeps only
     /// those that this device has yet to prove.
     pub(super) record_versions: BTreeMap<Address, u64>,
-    /// The account key under which each of those was shown.
+    /// The account keys of each of those records, oldest first.
     #[serde(default)]
-    pub(super) record_keys: BTreeMap<Address, PublicKey>,
+    pub(super) record_keys: BTreeMap<Address, Vec<PublicKey>>,
     /// The last commit, and the checkpoint's size, when a message last carried this device's.
     #[serde(default)]
     pub(super) told: (u64, u64),
@@ -177,7 +177,7 @@ impl Channel {
         for record in records {
             let address = record.address();
             let is_replaced =
-                self.record_keys.get(address).is_some_and(|&key| record.has_replaced(key));
+                self.record_keys.get(address).is_some_and(|keys| record.overrules(keys));
             if is_replaced
                 || self
                     .record_versions
@@ -185,9 +185,15 @@ impl Channel {
                     .is_none_or(|&version| version < record.version())
             {
                 self.record_versions.insert(address.clone(), record.version());
-                self.record_keys.insert(address.clone(), record.account_key());
+                self.record_keys.insert(address.clone(), record.keys());
             }
         }
+    }
+
+    /// Whether a commit here has shown a key that replaced this one.
+    pub(super) fn has_seen_past(&self, address: &Address, key: PublicKey) -> bool {
+        let earlier = self.record_keys.get(address).and_then(|keys| keys.split_last());
+        earlier.is_some_and(|(_, earlier)| earlier.contains(&key))
     }
 
     pub(super) fn note_fresh_keys(&mut self, now: Timestamp) {

@@ -21,7 +21,7 @@ const REFUSED: Table<(), Address, ByteBuf> = Table::new("refused record");
 pub(crate) const LOOKUP_LIFETIME: Duration = Duration::from_secs(30);
 
 /// How long after a proof the server's word may stand in for another, where that is allowed.
-const PROOF_LIFETIME: Duration = Duration::from_secs(86_400);
+pub(crate) const PROOF_LIFETIME: Duration = Duration::from_secs(86_400);
 
 #[derive(Serialize, Deserialize)]
 struct Contact {
@@ -60,16 +60,19 @@ impl Device<'_> {
         self.list_key_of(&record)?;
         for mut channel in CHANNELS.all(self.txn).values()? {
             channel.record_versions.remove(address);
+            channel.record_keys.remove(address);
             self.save(&channel)?;
         }
         self.recovered(&Conversation::Direct(address.clone()))?;
         self.note_revocations(&[address]).map(|()| record)
     }
 
-    /// The version that this device holds, or 0, and whether it was proved within a day.
-    pub(super) fn held_version(&self, address: &Address) -> Result<(u64, bool)> {
-        let Some(contact) = CONTACTS.all(self.txn).get(address)? else { return Ok((0, false)) };
-        Ok((contact.record()?.version(), self.is_recent(contact.proved_at, PROOF_LIFETIME)))
+    /// The version that this device holds, or 0, and when it was proved.
+    pub(super) fn held_version(&self, address: &Address) -> Result<(u64, Timestamp)> {
+        let Some(contact) = CONTACTS.all(self.txn).get(address)? else {
+            return Ok(Default::default());
+        };
+        Ok((contact.record()?.version(), contact.proved_at))
     }
 
     /// Like [`Device::contact`], if that is recent and not from before `started`.
@@ -100,8 +103,13 @@ impl Device<'_> {
         let address = record.address();
         let known = self.contact(address)?.map(|(known, _)| known);
         let is_chained = match &known {
+            // An owner can list a device again once it has passed out of the revoked, so across a
+            // leap that is no proof of a lie. It is as unchained as another key.
             Some(known) => {
-                known == record || !known.is_burned() && record.descends_from(known.account_key())
+                known == record
+                    || !known.is_burned()
+                        && record.descends_from(known.account_key())
+                        && record.upholds(known)
             }
             None => self.listed_key(address)?.is_none_or(|key| record.descends_from(key)),
         };
@@ -157,7 +165,7 @@ impl Device<'_> {
             // That may be a new owner of the name, and is for the user to judge.
             Some(_) if !is_chained => *address != self.me.address,
             Some(1) => shown.follows(known),
-            Some(_) => shown.upholds(known),
+            Some(_) => true,
         };
         if is_sound {
             Ok(())

@@ -1,5 +1,7 @@
 //! Lookups in the directory, and the last checkpoint that it has proved.
 
+use std::time::Duration;
+
 use qpc_identity::{Address, Record};
 use qpc_proof::{Head, Pin};
 use qpc_wire::{ErrorCode, pb};
@@ -116,11 +118,13 @@ impl Device<'_> {
         Ok(PIN.all(self.txn).put(&(), after).map(|()| true)?)
     }
 
-    pub(crate) fn start_lookup(&self, wanted: Vec<Wanted>) -> Result<Lookup> {
+    /// The server's word will do for `lifetime` after a proof, where it may at all.
+    pub(crate) fn start_lookup(&self, wanted: Vec<Wanted>, lifetime: Duration) -> Result<Lookup> {
         let (mut accounts, mut held) = (Vec::new(), Vec::new());
         for wanted in wanted {
-            let (version, is_recent) = self.held_version(&wanted.address)?;
-            let known = if wanted.may_confirm && is_recent { version } else { 0 };
+            let (version, proved_at) = self.held_version(&wanted.address)?;
+            let known =
+                if wanted.may_confirm && self.is_recent(proved_at, lifetime) { version } else { 0 };
             accounts.push((wanted, known));
             held.push(version);
         }
@@ -165,7 +169,8 @@ impl Device<'_> {
                 _ => {}
             }
             outcomes.push(kept.and_then(|record| {
-                (record.version() >= *least)
+                // A new key may void what was claimed under the old, so the caller looks again.
+                (record.version() >= *least || record.is_rotated() && record.version() > held)
                     .then_some(record)
                     .ok_or_else(|| Error::Withheld(address.clone()))
             }));

@@ -161,16 +161,17 @@ impl Device<'_> {
             // A group that is being replaced may have held any version at all.
             let member = draft.before.member(address).filter(|_| channel.slot.is_some());
             // An older record would make a device that has just joined look revoked.
-            let shown = channel
-                .record_versions
-                .get(address)
-                .map(|&version| (version, channel.record_keys.get(address).copied()));
-            let claims = member.map(|member| (member.record_version, Some(member.current_key())));
+            let keys = || channel.record_keys.get(address).cloned().unwrap_or_default();
+            let shown = channel.record_versions.get(address).map(|&version| (version, keys()));
+            let claims = member
+                .map(|member| (member.record_version, member.keys()))
+                .into_iter()
+                .chain(shown);
             // Whoever stole a key may have shown any version under it.
             let known = self.contact(address)?;
-            let is_void = |key| known.as_ref().is_some_and(|(record, _)| record.has_replaced(key));
-            let claims =
-                claims.into_iter().chain(shown).filter(|(_, key)| !key.is_some_and(is_void));
+            let claims = claims.filter(|(_, keys)| {
+                !known.as_ref().is_some_and(|(record, _)| record.overrules(keys))
+            });
             let wanted = Wanted {
                 address: address.clone(),
                 least: claims.map(|(version, _)| version).max().unwrap_or_default(),
@@ -185,6 +186,9 @@ impl Device<'_> {
                         && channel.conversation.group().is_some() =>
                 {
                     return Err(Error::Burned(address.clone()));
+                }
+                Some((record, _)) if channel.has_seen_past(address, record.account_key()) => {
+                    return Err(Error::Withheld(address.clone()));
                 }
                 Some((record, at)) => {
                     draft.records.push(record);
@@ -238,10 +242,12 @@ impl Device<'_> {
         is_in_group: bool,
     ) -> Result<()> {
         let (me, before, state) = (&self.me.address, &draft.before, &mut draft.state);
+        // No commit leads from a thief's key to the owner's. A replacement does.
         let forged = draft.records.iter().filter(|record| {
-            before
-                .member(record.address())
-                .is_some_and(|member| !record.descends_from(member.current_key()))
+            before.member(record.address()).is_some_and(|member| {
+                !record.descends_from(member.current_key())
+                    && (is_in_group || !record.overrules(&member.keys()))
+            })
         });
         let forged: Vec<_> = forged.map(|record| record.address().clone()).collect();
         if !forged.is_empty() {

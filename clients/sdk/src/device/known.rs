@@ -51,25 +51,30 @@ impl Device<'_> {
     ) -> Result<()> {
         for leaf in known.admin_devices.difference(leaves) {
             let since = |state: &GroupState| state.member(&leaf.address).map(|member| member.since);
-            let is_revoked = || {
-                let contact = self.contact(&leaf.address);
-                contact.map(|contact| {
-                    contact.is_some_and(|(record, _)| record.revoked().contains(&leaf.key))
-                })
-            };
             // By the rules, only a revoked device leaves the tree while its account and the era stay.
             if since(state).is_some()
                 && since(state) == since(&known.state)
-                && (state.era == known.state.era || is_revoked()?)
+                && (state.era == known.state.era || self.is_revoked(leaf)?)
             {
                 known.gone.push(leaf.clone());
             }
         }
-        known.gone.retain(|leaf| !leaves.contains(leaf));
+        for back in known.gone.extract_if(.., |leaf| leaves.contains(leaf)).collect::<Vec<_>>() {
+            // A group from the server may bring a revoked device back.
+            if self.is_revoked(&back)? {
+                known.gone.push(back);
+            }
+        }
         known.gone.drain(..known.gone.len().saturating_sub(MAX_GONE));
         known.admin_devices =
             leaves.iter().filter(|leaf| state.is_admin(&leaf.address)).cloned().collect();
         Ok(())
+    }
+
+    fn is_revoked(&self, leaf: &Leaf) -> Result<bool> {
+        Ok(self
+            .contact(&leaf.address)?
+            .is_some_and(|(record, _)| record.revoked().contains(&leaf.key)))
     }
 }
 

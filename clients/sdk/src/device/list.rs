@@ -101,7 +101,12 @@ impl Device<'_> {
             }
         }
         for (address, &(key, version)) in &theirs.pins {
-            if ours.pins.get(address).is_none_or(|&(_, own)| own < version) {
+            // What this device has proved for itself is not for a stolen one to overwrite.
+            if ours.pins.get(address).is_none_or(|&(_, own)| own < version)
+                && self.contact(address)?.is_none_or(|(record, _)| {
+                    record.descends_from(key) && version <= record.version()
+                })
+            {
                 self.save_pin(address, key, version)?;
             }
         }
@@ -179,7 +184,16 @@ impl Device<'_> {
     }
 
     /// The list has a new key, so the server's is to be read, and this device's written, once more.
+    /// A thief may have written the old one, so only pins that this device has proved carry over.
     pub(super) fn list_anew(&self) -> Result<()> {
+        for (address, _) in PINS.all(self.txn).values()? {
+            match self.contact(&address)? {
+                Some((record, _)) => {
+                    self.save_pin(&address, record.account_key(), record.version())?
+                }
+                None => PINS.all(self.txn).delete(&address)?,
+            }
+        }
         PROGRESS.all(self.txn).put(&(), &Progress { version: 0, ..self.progress()? })?;
         self.list_changed()
     }

@@ -178,10 +178,13 @@ impl Device<'_> {
         }
 
         for (address, version) in std::mem::take(&mut channel.record_versions) {
-            let proved = self.contact(&address)?.map_or(0, |(record, _)| record.version());
-            channel.record_versions.extend(
-                (state.is_member(&address) && proved < version).then_some((address, version)),
-            );
+            let is_proved = self.contact(&address)?.is_some_and(|(record, _)| {
+                record.version() >= version
+                    && !channel.has_seen_past(&address, record.account_key())
+            });
+            channel
+                .record_versions
+                .extend((state.is_member(&address) && !is_proved).then_some((address, version)));
         }
         channel.record_keys.retain(|address, _| channel.record_versions.contains_key(address));
         // Until the awaited charter the group could be made up, and must not turn this device

@@ -5,6 +5,7 @@
 //! state, cursors, history and the outbox therefore always change together.
 
 mod alarms;
+mod audit;
 mod channel;
 mod contact;
 mod content;
@@ -37,8 +38,9 @@ mod tests;
 mod trouble;
 mod vet;
 
+pub(crate) use audit::Progress;
 pub(crate) use channel::Standing;
-pub(crate) use contact::{LOOKUP_LIFETIME, proved_record};
+pub(crate) use contact::{LOOKUP_LIFETIME, PROOF_LIFETIME, proved_record};
 pub(crate) use directory::{Found, Lookup, Wanted, verify_head};
 pub(crate) use gossip::Heard;
 pub(crate) use history::Page;

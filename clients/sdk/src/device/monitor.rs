@@ -40,8 +40,6 @@ struct Monitor {
     promised: Option<ByteBuf>,
     /// A tombstone that the server may have taken.
     tombstone: Option<ByteBuf>,
-    /// The recovery key that this device last made or used.
-    own_recovery_key: Option<PublicKey>,
 }
 
 /// One pass over the history. What it holds the directory to was known before it began.
@@ -157,7 +155,8 @@ impl Device<'_> {
             return monitor.failing.take().map_or(Ok(()), |_| self.save_monitor(&monitor));
         };
         let (since, told_at) = monitor.failing.get_or_insert((self.now, None));
-        let is_excused = failure.is_transient() && self.is_recent(*since, SILENT_FAILURE);
+        let may_pass = failure.is_transient() || matches!(failure, Error::Unwitnessed(_));
+        let is_excused = may_pass && self.is_recent(*since, SILENT_FAILURE);
         if !is_excused && !told_at.is_some_and(|at| self.is_recent(at, WHOLE_HISTORY_PERIOD)) {
             *told_at = Some(self.now);
             let text = format!(
@@ -193,14 +192,6 @@ impl Device<'_> {
 
     pub(crate) fn offered_tombstone(&self) -> Result<Option<Record>> {
         self.monitor()?.tombstone.map(|bytes| stored_record(&bytes)).transpose()
-    }
-
-    pub(crate) fn own_recovery_key(&self) -> Result<Option<PublicKey>> {
-        Ok(self.monitor()?.own_recovery_key)
-    }
-
-    pub(crate) fn set_own_recovery_key(&self, key: PublicKey) -> Result<()> {
-        self.save_monitor(&Monitor { own_recovery_key: Some(key), ..self.monitor()? })
     }
 
     pub(super) fn promised(&self) -> Result<Option<Record>> {

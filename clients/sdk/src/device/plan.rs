@@ -83,10 +83,11 @@ impl Device<'_> {
         if !is_cleared || intent.is_some() || due != Repair::No || group.is_none() {
             let is_direct = conversation.group().is_none();
             let draft = match self.draft(&channel, group.as_ref(), intent, started) {
-                // The group holds another key than the one that is pinned, and no commit can change that.
-                Err(cause @ Error::Unproved(_)) if is_direct && group.is_some() => {
-                    self.start_afresh(channel, cause)?;
-                    return self.next_step(conversation, None, started);
+                Err(Error::Unproved(addresses))
+                    if self.may_start_afresh(&channel, &addresses)? =>
+                {
+                    self.start_afresh(channel, Error::Unproved(addresses))?;
+                    return self.next_step(conversation, intent, started);
                 }
                 outcome => outcome?,
             };

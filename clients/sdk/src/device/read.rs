@@ -206,6 +206,13 @@ impl<'a> Reader<'a> {
         let verdict = group.apply(&entry.body);
         self.refused_any |= !matches!(verdict, Verdict::Applied(_));
         match verdict {
+            // Joining again then checks the charter's signature, and replaces the group.
+            Verdict::Applied(ruling) | Verdict::ShutOut(ruling)
+                if device.is_usurped(channel, &ruling)? =>
+            {
+                self.refused_any = true;
+                device.leave_group(channel)
+            }
             Verdict::Applied(ruling) => {
                 channel.note_records(&ruling.records);
                 device.note_rumours(&ruling.records)?;

@@ -6,12 +6,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use qpc_identity::Address;
 use qpc_wire::{ChannelId, pb};
 
-use super::{Device, channel::Channel, membership::Cause, vet::has_listed};
+use super::{Device, channel::Channel, membership::Cause, vet::may_bid_farewell};
 use crate::{
     Conversation, Error, Result, Timestamp,
-    mls::{Account, GroupState, Leaf},
+    mls::{Account, GroupState},
     store::Table,
 };
 
@@ -71,13 +72,13 @@ impl Device<'_> {
             else {
                 continue;
             };
-            let signer = Leaf { address: address.clone(), key: left.device };
             match self.recent_record(&address)? {
                 None => unproved.push(address),
                 Some(record)
-                    if has_listed(&record, &signer) && gone.has_signed_off(id, &address) =>
+                    if may_bid_farewell(&record, member, left.device)
+                        && gone.has_signed_off(id, &address) =>
                 {
-                    state.accounts.insert(address, Account { left: gone.left, ..*member });
+                    state.accounts.insert(address, Account { left: gone.left, ..member.clone() });
                 }
                 Some(_) => {}
             }
@@ -123,6 +124,23 @@ impl Device<'_> {
             return Err(cause);
         };
         self.start_afresh(channel, cause)
+    }
+
+    /// The channel's group holds false keys for these accounts. A direct chat may take the pinned
+    /// ones, and a group those that have overruled a thief's. For any other it needs an admin.
+    pub(super) fn may_start_afresh(
+        &self,
+        channel: &Channel,
+        addresses: &[Address],
+    ) -> Result<bool> {
+        let Some(state) = self.known_state(channel.id)? else { return Ok(channel.slot.is_some()) };
+        for address in addresses {
+            let known = self.contact(address)?.zip(state.member(address));
+            if !known.is_some_and(|((record, _), member)| record.overrules(&member.keys())) {
+                return Ok(false);
+            }
+        }
+        Ok(channel.slot.is_some())
     }
 
     /// Leaves a group that is of no more use, in order to replace it.

@@ -89,10 +89,12 @@ impl Device<'_> {
                 && record.as_ref().is_some_and(|record| account.record_version < record.version());
             // Until the group has seen the new key, the old one admits any device.
             let has_old_key =
-                record.as_ref().is_some_and(|record| record.has_replaced(account.current_key()));
+                record.as_ref().is_some_and(|record| record.overrules(&account.keys()));
             channel.holds_revoked |= is_behind || has_old_key || revoked.contains(&leaf.key);
-            // A direct chat's accounts were proved on joining, and the rules do the rest.
-            if (state.charter().is_some() || has_old_key)
+            // A direct chat's accounts were proved on joining, and under the proved key the rules do the rest.
+            let has_proved_key =
+                record.as_ref().is_none_or(|record| record.account_key() == account.current_key());
+            if (state.charter().is_some() || !has_proved_key)
                 && !listed.contains(&leaf.key)
                 && !revoked.contains(&leaf.key)
             {

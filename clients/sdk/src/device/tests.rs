@@ -53,6 +53,7 @@ impl Phone {
         self.run(|device| {
             let lookup = device.start_lookup(
                 records.iter().map(|record| record.address().clone().into()).collect(),
+                PROOF_LIFETIME,
             )?;
             let records = records.iter().map(|&record| Ok(Some(record.clone()))).collect();
             device
@@ -591,7 +592,10 @@ async fn a_home_of_format_1_opens_whole() {
         device.mark_read(device.unread()?.first + 2)?;
         assert!(device.unread()?.events.is_empty());
 
-        assert!(device.start_lookup(vec![alice.clone().into()])?.request().known_size > 0);
+        assert!(
+            device.start_lookup(vec![alice.clone().into()], PROOF_LIFETIME)?.request().known_size
+                > 0
+        );
         assert!(device.restock(&pb::KeyPackageStock::default(), false)?.is_some());
         let step = device.next_step(&standing.conversation, None, Timestamp::default())?;
         assert!(matches!(step, Step::Append(batch) if batch.request.messages.len() == 1));

@@ -6,7 +6,7 @@ use qpc_identity::{Address, PublicKey, Record};
 use super::{Device, channel::Channel, known::Known};
 use crate::{
     Conversation, Error, Result, Timestamp,
-    mls::{Account, Charter, Group, GroupState, Leaf, MAX_CHARTERS},
+    mls::{Account, Charter, Group, GroupState, Leaf, MAX_CHARTERS, Ruling},
 };
 
 pub(super) const UNSIGNED: &str = "no admin that this device knows has signed for its members";
@@ -45,6 +45,13 @@ impl Device<'_> {
             return Err(impossible());
         } else if (state.era, group.epoch()) <= (channel.era, channel.epoch)
             && (is_invitation || channel.awaited.is_none())
+        {
+            return Err(older());
+        }
+        if state
+            .accounts
+            .iter()
+            .any(|(address, one)| channel.has_seen_past(address, one.current_key()))
         {
             return Err(older());
         } else if !is_direct {
@@ -101,6 +108,22 @@ impl Device<'_> {
         self.vet_accounts(channel, &known, state)
     }
 
+    /// Whether a valid commit changes who is in the group, by a leaf that has no say. The rules go by
+    /// a leaf's address, and a group that came from the server may hold any leaf under any address.
+    pub(super) fn is_usurped(&self, channel: &Channel, ruling: &Ruling) -> Result<bool> {
+        let (known, signer) = (self.known(channel.id)?.unwrap_or_default(), &ruling.committer);
+        let Some(charter) = known.state.charter() else { return Ok(false) };
+        if known.state.charters == ruling.state.charters
+            && known.state.members().eq(ruling.state.members())
+        {
+            return Ok(false);
+        }
+        let last_revoked = charter.admins.get(&signer.address).copied().flatten();
+        Ok(self.contact(&signer.address)?.is_none_or(|(record, _)| {
+            !has_listed(&record, signer) || is_ousted(&record, &known, signer, last_revoked)
+        }))
+    }
+
     /// The charter in force must be the last that this account knew, or follow from that by the
     /// signatures of admins. A first one is taken on its signer's word, as any invitation is.
     fn vet_charters(
@@ -152,7 +175,6 @@ impl Device<'_> {
         }
     }
 
-    /// A device that has been revoked since it signed is no fault. One that was revoked before is.
     fn vet_signature(
         &self,
         channel: &Channel,
@@ -164,11 +186,7 @@ impl Device<'_> {
         let record = self
             .record_listing(signer)?
             .ok_or_else(|| Error::Unproved(vec![signer.address.clone()]))?;
-        let mut from_it_on =
-            record.revoked().iter().skip_while(|&&key| key != signer.key).peekable();
-        let was_ousted = from_it_on.peek().is_some()
-            && (known.gone.contains(signer) || from_it_on.any(|&key| Some(key) == last_revoked));
-        if was_ousted || !charter.is_signed(channel.id) {
+        if is_ousted(&record, known, signer, last_revoked) || !charter.is_signed(channel.id) {
             return Err(Error::group("the signature on its members is not an admin's"));
         }
         Ok(())
@@ -190,9 +208,9 @@ impl Device<'_> {
                     (&before.left, before.since) != (&account.left, account.since)
                 })
             }) {
-                if self
-                    .record_listing(&Leaf { address: address.clone(), key: left.device })?
-                    .is_none()
+                if !self
+                    .recent_record(address)?
+                    .is_some_and(|record| may_bid_farewell(&record, account, left.device))
                 {
                     unproved.push(address.clone());
                 }
@@ -216,7 +234,7 @@ impl Device<'_> {
         account: &Account,
     ) -> Result<bool> {
         let key = account.current_key();
-        let is_vouched = account.rotated_key.is_none()
+        let is_vouched = account.later_keys.is_empty()
             || before.is_some_and(|before| before.current_key() == key);
         if is_vouched
             && before.is_some_and(|before| before.record_version >= account.record_version)
@@ -241,7 +259,27 @@ impl Device<'_> {
     }
 }
 
-pub(super) fn has_listed(record: &Record, leaf: &Leaf) -> bool {
+/// Whether `device` speaks for the member. Once its name has a new owner, it is gone whoever says so.
+pub(super) fn may_bid_farewell(record: &Record, member: &Account, device: PublicKey) -> bool {
+    has_listed(record, &Leaf { address: record.address().clone(), key: device })
+        || record.version() > member.record_version
+            && !member.keys().into_iter().any(|key| record.descends_from(key))
+}
+
+/// Whether `signer` was revoked before it signed: this device has seen it go, or a charter has
+/// named it or a later one as revoked. One that has been revoked since is no fault.
+fn is_ousted(
+    record: &Record,
+    known: &Known,
+    signer: &Leaf,
+    last_revoked: Option<PublicKey>,
+) -> bool {
+    let mut from_it_on = record.revoked().iter().skip_while(|&&key| key != signer.key).peekable();
+    from_it_on.peek().is_some()
+        && (known.gone.contains(signer) || from_it_on.any(|&key| Some(key) == last_revoked))
+}
+
+fn has_listed(record: &Record, leaf: &Leaf) -> bool {
     record.devices().contains(&leaf.key) || record.revoked().contains(&leaf.key)
 }
 

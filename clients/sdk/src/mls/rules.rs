@@ -116,7 +116,6 @@ impl Judge<'_> {
         }
         let is_dated = |(address, account): (&Address, &Account)| {
             account.since == before.member(address).map_or(new.version, |member| member.since)
-                && account.rotated_key.is_none()
         };
         let follows = new.version == old.version + 1
             && after.charters[..after.charters.len() - 1] == before.charters_to_keep()
@@ -129,14 +128,15 @@ impl Judge<'_> {
 
     /// An account's entry changes only to what its own newer record says.
     fn accounts(&self) -> Result<(), Violation> {
+        let has_new_charter = self.after.charters != self.before.charters;
         let supported = |(address, account): (&Address, &Account)| {
-            let is_as = |other: &Account| {
-                (other.current_key(), other.record_version)
-                    == (account.current_key(), account.record_version)
+            let is_as = |other: Account| {
+                let other = if has_new_charter { other.chartered() } else { other };
+                (other.keys(), other.record_version) == (account.keys(), account.record_version)
             };
             let kept = self.before.accounts.get(address).filter(|kept| kept.since == account.since);
-            kept.is_some_and(is_as)
-                || self.records.get(address).is_some_and(|record| account.is_at(record))
+            let updated = |record| kept.map_or_else(|| Account::of(record), |kept| kept.at(record));
+            kept.cloned().into_iter().chain(self.records.get(address).map(updated)).any(is_as)
         };
         (self.after.era == self.before.era && self.after.accounts.iter().all(supported))
             .then_some(())

@@ -8,7 +8,7 @@ use openmls::prelude::{
     UnknownExtension,
 };
 use prost::Message;
-use qpc_identity::{Address, PublicKey, Record};
+use qpc_identity::{Address, MAX_SUCCESSIONS, PublicKey, Record};
 use qpc_wire::{ChannelId, pb};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -27,11 +27,11 @@ pub(crate) struct GroupState {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Account {
-    /// In a group, as of the charter in force. See [`Account::current_key`].
+    /// As of the charter in force, or of the start of a direct chat. See [`Account::current_key`].
     pub(crate) key: PublicKey,
-    /// Only an admin can sign a charter, so a later key stands beside that one until the next.
+    /// Only an admin can sign a charter, so later keys stand beside that one until the next.
     #[serde(default)]
-    pub(crate) rotated_key: Option<PublicKey>,
+    pub(crate) later_keys: Vec<PublicKey>,
     pub(crate) record_version: u64,
     /// Only an admin can sign a charter, so anyone else who leaves stays listed until the next.
     pub(crate) left: Option<Farewell>,
@@ -49,7 +49,7 @@ impl Account {
     pub(crate) fn of(record: &Record) -> Self {
         Self {
             key: record.account_key(),
-            rotated_key: None,
+            later_keys: Vec::new(),
             record_version: record.version(),
             left: None,
             since: 0,
@@ -57,7 +57,24 @@ impl Account {
     }
 
     pub(crate) fn current_key(&self) -> PublicKey {
-        self.rotated_key.unwrap_or(self.key)
+        self.later_keys.last().copied().unwrap_or(self.key)
+    }
+
+    /// Oldest first.
+    pub(crate) fn keys(&self) -> Vec<PublicKey> {
+        [&[self.key], &self.later_keys[..]].concat()
+    }
+
+    /// This entry, brought to what `record` says.
+    pub(crate) fn at(&self, record: &Record) -> Self {
+        let later_keys =
+            record.keys().rsplit(|&key| key == self.key).next().unwrap_or_default().into();
+        Self { later_keys, record_version: record.version(), ..self.clone() }
+    }
+
+    /// This entry, as a new charter has it.
+    pub(super) fn chartered(&self) -> Self {
+        Self { key: self.current_key(), later_keys: Vec::new(), ..self.clone() }
     }
 
     /// Whether the group's knowledge of the account is just what `record` says.
@@ -87,15 +104,17 @@ impl Account {
                 signature: Bytes::copy_from_slice(&left.signature),
             }),
             since: self.since,
-            rotated_key: self
-                .rotated_key
-                .map(|key| Bytes::copy_from_slice(&key.0))
-                .unwrap_or_default(),
+            later_keys: self.later_keys.iter().map(|key| Bytes::copy_from_slice(&key.0)).collect(),
         }
     }
 
     fn parse(account: &pb::GroupAccount) -> Option<(Address, Self)> {
         let key = PublicKey::parse(&account.account_key)?;
+        let later_keys: Vec<_> =
+            account.later_keys.iter().map(|key| PublicKey::parse(key)).collect::<Option<_>>()?;
+        if later_keys.len() > MAX_SUCCESSIONS + 1 {
+            return None;
+        }
         let left = match &account.left {
             Some(left) if left.signature.len() != 64 => return None,
             Some(left) => Some(Farewell {
@@ -108,7 +127,7 @@ impl Account {
             Address::from_canonical(&account.address).ok()?,
             Self {
                 key,
-                rotated_key: PublicKey::parse(&account.rotated_key),
+                later_keys,
                 record_version: account.record_version,
                 left,
                 since: account.since,
@@ -168,13 +187,10 @@ impl GroupState {
     pub(crate) fn note_records(&mut self, records: &[Record]) {
         let next = self.charter().map_or(0, |last| last.version + 1);
         for record in records {
-            let mut account = Account { since: next, ..Account::of(record) };
-            if let Some(member) = self.member(record.address()) {
-                account.since = member.since;
-                if self.charter().is_some() && member.key != account.key {
-                    (account.key, account.rotated_key) = (member.key, Some(account.key));
-                }
-            }
+            let account = match self.member(record.address()) {
+                Some(member) => member.at(record),
+                None => Account { since: next, ..Account::of(record) },
+            };
             self.accounts.insert(record.address().clone(), account);
         }
     }
@@ -190,7 +206,7 @@ impl GroupState {
         let version = self.version() + 1;
         self.accounts.retain(|_, account| account.left.is_none());
         for account in self.accounts.values_mut() {
-            account.key = account.rotated_key.take().unwrap_or(account.key);
+            *account = account.chartered();
         }
         self.charters = self.charters_to_keep();
         let hash = self.hash(&self.charters);
@@ -220,7 +236,7 @@ impl GroupState {
         let fixed = |(address, account): (&Address, &Account)| {
             (
                 address.clone(),
-                Account { rotated_key: None, record_version: 0, left: None, ..*account },
+                Account { later_keys: Vec::new(), record_version: 0, left: None, ..*account },
             )
         };
         let vouched = Self {
@@ -282,10 +298,7 @@ impl GroupState {
     fn is_sound(&self) -> bool {
         let Some((charter, earlier)) = self.charters.split_last() else {
             return (1..=2).contains(&self.accounts.len())
-                && self
-                    .accounts
-                    .values()
-                    .all(|account| account.left.is_none() && account.rotated_key.is_none());
+                && self.members().count() == self.accounts.len();
         };
         charter.state_hash == self.hash(earlier)
             && charter.admins.keys().all(|admin| self.is_member(admin))

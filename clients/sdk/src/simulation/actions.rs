@@ -199,7 +199,7 @@ impl World {
         let (account, new) =
             (self.account_of(phone), AccountKey::from_bytes(&choice::<[u8; 32]>()).unwrap());
         let (address, old) = self.accounts[account].clone();
-        let next = self.server.lock().records[&address].rotated(&old, &new, None);
+        let next = self.server.lock().records[&address].rotated(&old, &new);
         self.server.lock().rotate(next.clone(), ListKey::handovers(&new, &next));
         self.accounts[account].1 = new;
         self.act(phone, "rotates the account key".into(), async move |client| client.sync().await);

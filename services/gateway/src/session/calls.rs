@@ -84,6 +84,7 @@ impl Session {
             Method::LookupMany => forward!(directory.lookup_many),
             Method::GetHistory => forward!(directory.get_history),
             Method::GetCheckpoints => forward!(directory.get_checkpoints),
+            Method::GetEpochs => forward!(directory.get_epochs),
         })
     }
 

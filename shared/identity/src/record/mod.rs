@@ -11,7 +11,9 @@ use sha2::{Digest, Sha256};
 use crate::{AccountKey, Address, PublicKey};
 
 const MAX_REVOKED: usize = 200;
-const MAX_SUCCESSIONS: usize = 32;
+
+/// How many earlier account keys a record remembers.
+pub const MAX_SUCCESSIONS: usize = 32;
 
 /// A record that is well formed and signed by the key it names, as is each succession that leads
 /// to that key. Whether the key is the account's own is for the directory to prove.
@@ -62,14 +64,9 @@ impl Record {
         Body { revoked: self.revoked_after(&devices), devices, ..self.next_body() }.sign(key)
     }
 
-    /// The next version, in which `new` takes over from `old`.
-    pub fn rotated(
-        &self,
-        old: &AccountKey,
-        new: &AccountKey,
-        recovery_key: Option<PublicKey>,
-    ) -> Self {
-        let mut body = Body { recovery_key, ..self.next_body() };
+    /// The next version, in which `new` takes over from `old`. It has no recovery key.
+    pub fn rotated(&self, old: &AccountKey, new: &AccountKey) -> Self {
+        let mut body = Body { recovery_key: None, ..self.next_body() };
         let signature = old.sign_succession(&body.address, body.version, new.public());
         body.successions = self.successions_before_next().into();
         body.successions.push(Succession {
@@ -136,6 +133,19 @@ impl Record {
     /// Whether `key` was once the account key, as far as a record remembers.
     pub fn has_replaced(&self, key: PublicKey) -> bool {
         self.body.successions.iter().any(|succession| succession.key == key)
+    }
+
+    /// The account keys that it remembers, oldest first, and then the current one.
+    pub fn keys(&self) -> Vec<PublicKey> {
+        self.body.successions.iter().map(|one| one.key).chain([self.account_key()]).collect()
+    }
+
+    /// Whether `line`, a run of this account's keys, ends in a key that this record has replaced, or
+    /// branches off from one. Whoever stole that key could have made the rest.
+    pub fn overrules(&self, line: &[PublicKey]) -> bool {
+        line.iter()
+            .rfind(|&&key| self.descends_from(key))
+            .is_some_and(|&key| self.has_replaced(key))
     }
 
     /// Whether nothing but the devices differs between the two.

@@ -76,7 +76,7 @@ fn a_rotation_chains_from_every_key_that_it_remembers_and_from_no_other() {
     let mut line = vec![first(&key)];
     for _ in 0..=MAX_SUCCESSIONS {
         let (last, next) = (line.last().unwrap(), AccountKey::generate());
-        let rotated = Record::parse(last.rotated(&key, &next, None).as_bytes()).unwrap();
+        let rotated = Record::parse(last.rotated(&key, &next).as_bytes()).unwrap();
         assert!(rotated.follows(last) && !rotated.has_keys_of(last));
         assert!(!rotated.next(&key, vec![]).follows(&rotated));
         line.push(rotated);
@@ -93,10 +93,10 @@ fn a_rotation_chains_from_every_key_that_it_remembers_and_from_no_other() {
 fn nobody_claims_to_succeed_a_key_that_did_not_sign_for_them() {
     let (key, next, thief) =
         (AccountKey::generate(), AccountKey::generate(), AccountKey::generate());
-    let rotated = first(&key).rotated(&key, &next, None);
+    let rotated = first(&key).rotated(&key, &next);
     // The true succession, under another key.
     let borrowed = rotated.next(&thief, vec![]);
-    let unsigned = first(&key).rotated(&thief, &next, None);
+    let unsigned = first(&key).rotated(&thief, &next);
     let mut body = unsigned.body.clone();
     body.successions[0].key = key.public();
     let mut moved = rotated.body.clone();
@@ -133,7 +133,7 @@ fn the_largest_record_fits_and_one_with_no_new_field_keeps_format_1() {
         range.map(|byte| PublicKey([[byte, tag]; 16].concat().try_into().unwrap())).collect()
     };
     let domain = [&"a".repeat(62)[..]; 4].join(".");
-    let address = Address::from_canonical(&format!("{}@{domain}", "𠀀".repeat(64))).unwrap();
+    let address = Address::from_canonical(&format!("{}@{domain}", "山".repeat(64))).unwrap();
     let mut key = AccountKey::generate();
     let mut record = Record::first(address, &key, PublicKey([255; 32]))
         .next(&key, keys(0..200, 1))
@@ -141,8 +141,25 @@ fn the_largest_record_fits_and_one_with_no_new_field_keeps_format_1() {
     assert_eq!(format(&record), 1);
     for _ in 0..MAX_SUCCESSIONS {
         let next = AccountKey::generate();
-        record = record.rotated(&key, &next, Some(key.public()));
+        record = record.rotated(&key, &next).with_recovery_key(&next, Some(key.public()));
         key = next;
     }
     assert_eq!((format(&record), Record::parse(record.as_bytes()).as_ref()), (2, Ok(&record)));
+}
+
+#[test]
+fn a_record_overrules_an_older_key_and_any_branch_from_it_but_not_what_may_follow_it() {
+    let [old, new, thief] = [(); 3].map(|()| AccountKey::generate());
+    let record = first(&old).rotated(&old, &new);
+    let [old, new, thief] = [old, new, thief].map(|key| key.public());
+    assert_eq!(record.keys(), [old, new]);
+    for (line, is_overruled) in [
+        (&[old][..], true),
+        (&[old, thief], true),
+        (&[old, new], false),
+        (&[old, new, thief], false),
+        (&[thief], false),
+    ] {
+        assert_eq!(record.overrules(line), is_overruled);
+    }
 }

@@ -2,6 +2,7 @@
 
 use akd::{
     AkdLabel, AkdValue, AzksParallelismConfig, HistoryParams, HistoryProof, NodeLabel,
+    SingleAppendOnlyProof,
     ecvrf::{Proof, VRFKeyStorage, VrfError},
     storage::{StorageManager, memory::AsyncInMemoryDatabase},
 };
@@ -57,6 +58,10 @@ impl Directory {
     /// The latest version comes first.
     pub(crate) async fn history(&self, address: &str) -> HistoryProof {
         self.tree.key_history(&address.into(), HistoryParams::Complete).await.unwrap().0
+    }
+
+    pub(crate) async fn growth(&self, epoch: u64) -> SingleAppendOnlyProof {
+        self.tree.audit(epoch - 1, epoch).await.unwrap().proofs.remove(0)
     }
 
     /// The place in the tree that a VRF proof stands for.

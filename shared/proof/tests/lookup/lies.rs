@@ -190,7 +190,7 @@ fn lookup_proof(response: &LookupResponse) -> LookupProof {
 }
 
 /// The node on `path` that is `depth` steps below the root.
-fn climb(path: &MembershipProof, depth: usize) -> AzksElement {
+pub(crate) fn climb(path: &MembershipProof, depth: usize) -> AzksElement {
     let end = AzksElement { label: path.label, value: path.hash_val };
     path.sibling_proofs[depth..].iter().rev().fold(end, |child, step| {
         let [left, right] = children(step, child);
@@ -204,7 +204,7 @@ fn climb(path: &MembershipProof, depth: usize) -> AzksElement {
     })
 }
 
-fn children(step: &SiblingProof, child: AzksElement) -> [AzksElement; 2] {
+pub(crate) fn children(step: &SiblingProof, child: AzksElement) -> [AzksElement; 2] {
     match step.direction {
         Direction::Left => [child, step.siblings[0]],
         Direction::Right => [step.siblings[0], child],

@@ -1,10 +1,13 @@
 //! What a client accepts from an honest directory, and refuses from a damaged or dishonest one.
 #![allow(clippy::unwrap_used)]
 
+mod audit;
 mod damage;
 mod directory;
 mod fuzz;
+mod history;
 mod lies;
+mod witness;
 
 use directory::Directory;
 use qpc_proof::{Pin, ProofError, Verified, verify_lookup};

@@ -1,6 +1,10 @@
 //! Serves routes to anyone.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    net::{IpAddr, Ipv6Addr},
+    time::Duration,
+};
 
 use axum::{
     Router,
@@ -15,11 +19,14 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 use qpc_wire::ErrorCode;
-use tokio::{net::TcpListener, sync::Semaphore, task::JoinSet, time::timeout};
+use tokio::{net::TcpListener, task::JoinSet, time::timeout};
 
 use crate::{Fault, listen};
 
-const CONNECTIONS: usize = 256;
+/// In all, and from one IPv4 address or IPv6 /64. One more is closed at once.
+const CONNECTIONS: usize = 1024;
+const CONNECTIONS_PER_SOURCE: usize = 32;
+
 const HEAD_BYTES: usize = 16 * 1024;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
@@ -34,10 +41,18 @@ pub struct Refusal(pub StatusCode, pub String);
 /// Never ends. Dropping it closes every connection.
 pub async fn serve(listener: TcpListener, routes: Router) {
     let service = TowerToHyperService::new(routes.layer(middleware::from_fn(in_time)));
-    let (places, mut connections) = (Arc::new(Semaphore::new(CONNECTIONS)), JoinSet::new());
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let (stream, _) = listen::accept(&listener).await;
-        while connections.try_join_next().is_some() {}
+    let (mut connections, mut sources) = (JoinSet::new(), HashMap::new());
+    loop {
+        let (stream, peer) = listen::accept(&listener).await;
+        while let Some(ended) = connections.try_join_next_with_id() {
+            sources.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+        }
+        let source = source_of(peer.ip());
+        if sources.len() >= CONNECTIONS
+            || sources.values().filter(|&&other| other == source).count() >= CONNECTIONS_PER_SOURCE
+        {
+            continue;
+        }
         let mut connection = Box::pin(
             http1::Builder::new()
                 .timer(TokioTimer::new())
@@ -45,13 +60,20 @@ pub async fn serve(listener: TcpListener, routes: Router) {
                 .max_buf_size(HEAD_BYTES)
                 .serve_connection(TokioIo::new(stream), service.clone()),
         );
-        connections.spawn(async move {
+        let task = connections.spawn(async move {
             if timeout(CONNECTION_TERM, &mut connection).await.is_err() {
                 connection.as_mut().graceful_shutdown();
                 let _ = timeout(REQUEST_TIMEOUT, connection).await;
             }
-            drop(place);
         });
+        sources.insert(task.id(), source);
+    }
+}
+
+fn source_of(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
     }
 }
 

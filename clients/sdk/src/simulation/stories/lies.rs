@@ -19,6 +19,57 @@ fn closed_a_server_adds_nobody_by_making_a_member_join_again() {
 }
 
 #[test]
+fn closed_a_leaf_that_the_server_has_planted_under_an_admins_name_signs_no_charter() {
+    for is_revoked_device in [false, true] {
+        let mut story = Story::new();
+        let (id, ann) = (story.id, story.world.phones[ANN].me.clone());
+        if is_revoked_device {
+            let heir = story.log_in(ANN);
+            story.revoke_others(heir);
+            story.news(BEN);
+        }
+        let planted =
+            if is_revoked_device { ann } else { Identity { key: DeviceKey::generate(), ..ann } };
+        // The true charter, in a group of the server's making, to which it invites Ben.
+        let position = story.log(|log| log.head()) + 1;
+        let state = GroupState { era: position, ..story.state(BEN) };
+        let next = GroupState { era: position, ..story.with_dee(&planted) };
+        let records = {
+            let server = story.world.server.lock();
+            next.members().map(|address| server.records[address].as_bytes().clone()).collect()
+        };
+        let package = story.world.phones[BEN].inspect(|ben| {
+            let (_, package) = crate::mls::key_package::generate(
+                ben.txn,
+                ben.me,
+                crate::Timestamp::from_seconds(1 << 33),
+                false,
+            )?;
+            Ok(crate::mls::key_package::check(&package.body, ben.now).unwrap())
+        });
+        let (welcome, commit) = story.world.phones[DEE].inspect(|dee| {
+            let change = |add, state, records| {
+                let evidence = pb::CommitEvidence { records, ..Default::default() };
+                Change { add, remove: Default::default(), state, evidence }
+            };
+            let made = Group::create(dee.txn, &planted, id, change(vec![package], state, vec![]))?;
+            Ok((made.welcome, made.group.commit(&planted, change(vec![], next, records))?.message))
+        });
+        story.log(|log| {
+            log.push(pb::EntryKind::Commit, "the invitation".into());
+            log.push(pb::EntryKind::Commit, commit);
+        });
+        story.world.phones[BEN].inspect(|ben| ben.shut_out(id));
+        story.world.run(BEN, async |ben| ben.check_key("ann").await).unwrap();
+        story.world.phones[BEN]
+            .inspect(|ben| ben.accept(ben.inbox_cursor()? + 1, id, position, &welcome));
+
+        story.news(BEN);
+        assert_eq!(story.members(BEN), ["ann", "ben", "cy"]);
+    }
+}
+
+#[test]
 fn the_same_lure_works_with_the_admins_signature() {
     let mut story = Story::new();
     story.lure_ben_into(story.with_dee(&story.world.phones[ANN].me));
@@ -199,7 +250,9 @@ fn closed_a_later_version_of_a_record_brings_no_revoked_device_back() {
         branch = branch.next(&key, [branch.devices(), &[DeviceKey::generate().public()]].concat());
     }
     story.world.server.lock().records.insert(address, branch);
-    assert!(story.say(BEN, "not for the thief").unwrap_err().to_string().contains("contradicts"));
+    assert!(
+        story.say(BEN, "not for the thief").unwrap_err().to_string().contains("does not follow")
+    );
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use tlog_tiles::{Hash, node_hash, record_hash};
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Frontier {
     size: u64,
     /// The root of one complete subtree for each bit of the size, the largest first.
@@ -11,6 +11,11 @@ pub(crate) struct Frontier {
 }
 
 impl Frontier {
+    /// The log before its last leaf. That leaf's inclusion proof is just these subtrees.
+    pub(crate) fn before_last(size: u64, inclusion_proof: &[Hash]) -> Self {
+        Self { size: size - 1, subtrees: inclusion_proof.iter().rev().map(|hash| hash.0).collect() }
+    }
+
     pub(crate) fn size(&self) -> u64 {
         self.size
     }

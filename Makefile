@@ -8,6 +8,9 @@ export CARGO
 LINKER := $(if $(and $(filter Linux,$(shell uname -s)),$(shell command -v mold)),mold -run)
 TOOLS := .cache/tools/bin
 
+# The whole-system tests mostly wait, so one more than there are cores ends sooner.
+export RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
+
 .PHONY: help demo test test-full lint build setup measure
 .NOTPARALLEL:
 
@@ -34,7 +37,7 @@ lint:
 	@scripts/setup compiler linters
 	$(CARGO) fmt --all --check
 	$(TOOLS)/buf lint proto
-	$(TOOLS)/shellcheck scripts/* .ci/run
+	shellcheck scripts/* .ci/run
 	$(LINKER) $(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 
 build:

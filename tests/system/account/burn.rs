@@ -10,10 +10,11 @@ async fn count(stack: &Stack, rows: &str) -> i64 {
 #[tokio::test]
 async fn a_burned_account_leaves_a_tombstone_and_what_it_sent_and_nothing_else() {
     let stack = Stack::start().await;
-    let (alice, bob) = tokio::join!(stack.register("alice"), stack.register("bob"));
+    let (alice, bob, carol) =
+        tokio::join!(stack.register("alice"), stack.register("bob"), stack.register("carol"));
     let device = field(&alice.json(&["whoami"]).await[0], "device");
     bob.ok(&["group", "create", "team", "alice"]).await;
-    alice.send("bob", "my last words").await;
+    alice.send("carol", "my last words").await;
 
     alice.run(&["account", "burn"]).await.fails(2, "--yes");
     // Delivery cannot delete her inbox, so the burning is cut short after its tombstone.
@@ -29,7 +30,7 @@ async fn a_burned_account_leaves_a_tombstone_and_what_it_sent_and_nothing_else()
     for (rows, expected) in [
         (format!("auth.records WHERE {of_alice}"), 1),
         (format!("auth.lists WHERE {of_alice}"), 0),
-        ("auth.accounts WHERE password_file <> '' OR wrapped_account_key <> ''".into(), 1),
+        ("auth.accounts WHERE password_file <> '' OR wrapped_account_key <> ''".into(), 2),
         ("delivery.members WHERE address = 'alice@localhost'".into(), 1),
         ("delivery.notes WHERE address = 'alice@localhost'".into(), 0),
     ] {
@@ -37,8 +38,9 @@ async fn a_burned_account_leaves_a_tombstone_and_what_it_sent_and_nothing_else()
     }
     assert!(!stack.dump().await.contains(&format!("x{device}")));
 
-    // Bob first hears of her only now, and her signatures still hold.
-    assert_eq!(news(&bob).await, ["alice@localhost burned", "my last words"]);
+    // Carol first hears of her only now, and her signatures still hold.
+    assert_eq!(news(&carol).await, ["my last words"]);
+    carol.run(&["send", "alice", "wait"]).await.fails(1, "has burned their account");
     bob.run(&["send", "alice", "wait"]).await.fails(1, "has burned their account");
     bob.run(&["group", "add", "team", "alice"]).await.fails(1, "has burned their account");
     bob.ok(&["send", "--group", "team", "alone"]).await;
@@ -46,7 +48,7 @@ async fn a_burned_account_leaves_a_tombstone_and_what_it_sent_and_nothing_else()
     assert_eq!((&history[0]["devices"][0], &history[1]["burned"]), (&device.into(), &true.into()));
     stack.user("alice").run(&["login", "alice"]).await.fails(3, "password is wrong");
     stack.user("alice").run(&["register", "alice"]).await.fails(1, "was burned");
-    assert!(news(&bob).await.is_empty());
+    assert_eq!(news(&bob).await, ["alice@localhost burned"]);
 }
 
 #[tokio::test]

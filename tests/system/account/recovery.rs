@@ -25,7 +25,7 @@ async fn the_recovery_key_restores_the_same_identity_under_a_new_password() {
     let restored = new_home(&code.to_uppercase());
     assert_eq!(restored.json(&recover).await[0]["fingerprint"], fingerprint);
     restored.send("bob", "it is still me").await;
-    assert_eq!(news(&bob).await, ["it is still me", "alice@localhost key_rotated"]);
+    assert_eq!(news(&bob).await, ["alice@localhost key_rotated", "it is still me"]);
     assert_eq!(news(&alice).await, ["before", "it is still me", "alice@localhost device_added"]);
     stack.user("alice").run(&["login", "alice"]).await.fails(3, "password is wrong");
     stack.assert_blind_to(&[&code, &code.replace('-', "")]).await;

@@ -8,21 +8,19 @@ use crate::{Alarm, Error, Result, device::Progress, home::blocking};
 
 impl Client {
     /// Takes up to `pages` pages of epochs. If there are more, it fails as in an outage, and the next
-    /// call goes on from there. A first audit starts at `start`.
-    pub(super) async fn audit_epochs(&self, start: Audit, pages: usize) -> Result<()> {
-        let (mut stored, pin) =
-            self.with(|device| Ok((device.audit_progress()?, device.directory_pin()?))).await?;
-        let latest = pin.ok_or(Error::NoAccount)?.to_checkpoint();
-        let fresh = Some(Progress { audit: start, goal: None });
+    /// call goes on from there. `skip` is an audit that starts at a checkpoint of a moment ago.
+    pub(super) async fn audit_epochs(&self, skip: Audit, pages: usize) -> Result<()> {
+        let known = self.with(|device| Ok(device.audit_progress()?.zip(device.directory_pin()?)));
+        let (mut stored, pin) = known.await?.ok_or(Error::NoAccount)?;
+        let (latest, fresh) = (pin.to_checkpoint(), Progress { audit: skip, goal: None });
         if self.0.server.witnesses().is_some() {
-            return self.save_audit(&mut stored, None).await;
-        } else if stored.is_none() {
-            self.save_audit(&mut stored, fresh.clone()).await?;
+            return self.save_audit(&mut stored, fresh).await;
         }
         for page in 0.. {
-            let unfinished =
-                stored.clone().filter(|progress| progress.audit.epoch() < latest.size());
-            let Some(Progress { mut audit, goal }) = unfinished else { break };
+            if stored.audit.epoch() >= latest.size() {
+                break;
+            }
+            let Progress { mut audit, goal } = stored.clone();
             let (goal, first) = (goal.unwrap_or_else(|| latest.clone()), audit.epoch() + 1);
             let epochs = if page < pages {
                 self.call(&pb::GetEpochsRequest { first }).await?.epochs
@@ -40,7 +38,7 @@ impl Client {
                 Ok(Progress { audit, goal: (!is_there).then_some(goal) })
             };
             match blocking(advance).await {
-                Ok(progress) => self.save_audit(&mut stored, Some(progress)).await?,
+                Ok(progress) => self.save_audit(&mut stored, progress).await?,
                 Err(error @ AuditError::Malformed(_)) => {
                     return Err(Error::Proof(format!("in the key directory, {error}")));
                 }
@@ -54,15 +52,11 @@ impl Client {
         Ok(())
     }
 
-    async fn save_audit(
-        &self,
-        stored: &mut Option<Progress>,
-        next: Option<Progress>,
-    ) -> Result<()> {
+    async fn save_audit(&self, stored: &mut Progress, next: Progress) -> Result<()> {
         let before = std::mem::replace(stored, next.clone());
         if before == next {
             return Ok(());
         }
-        self.with(move |device| device.move_audit(before.as_ref(), next.as_ref())).await
+        self.with(move |device| device.move_audit(Some(&before), &next)).await
     }
 }

@@ -121,8 +121,6 @@ impl Client {
     pub(super) async fn first_sync(&self, account_key: AccountKey, is_new: bool) -> Result<()> {
         // This pins the directory's keys, and checks that it shows the key that we hold.
         self.prove(self.address().clone()).await?;
-        // Before any other key is looked up, so that the audit covers every epoch that one is taken from.
-        self.watch_if_due().await?;
         self.with(|device| device.want_missing_notes()).await?;
         *lock(&self.0.account_key) = Some(account_key);
         let outcome = self.sync_within(None, !is_new).await;

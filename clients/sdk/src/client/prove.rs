@@ -105,7 +105,7 @@ impl Client {
         let (response, domain) = (self.call(&lookup.request()).await?, self.address().domain());
         let asked = lookup.clone();
         let mut found = blocking(move || asked.verify(domain.as_str(), &response)).await?;
-        let Some(mut pin) = found.pin.take() else { return Ok(found) };
+        let Some((mut pin, audit)) = found.pin.take() else { return Ok(found) };
         floor.check(&pin)?;
         for record in lookup.leaps(&found) {
             let (address, version) = (record.address(), record.version());
@@ -118,7 +118,7 @@ impl Client {
             pin = later;
         }
         self.await_witnesses(&pin).await?;
-        Ok(Found { pin: Some(pin), ..found })
+        Ok(Found { pin: Some((pin, audit)), ..found })
     }
 
     /// The account's versions from `first` on, or only its last if it has fewer.
@@ -129,7 +129,8 @@ impl Client {
             let (pin, page) = self.ask_history(address, first, before.clone()).await?;
             floor.check(&pin)?;
             self.await_witnesses(&pin).await?;
-            if self.with(move |device| device.move_pin(before.as_ref(), &pin)).await? {
+            let audit = page.audit.clone();
+            if self.with(move |device| device.move_pin(before.as_ref(), &pin, audit)).await? {
                 return Ok(page);
             }
         }

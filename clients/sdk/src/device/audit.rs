@@ -22,15 +22,10 @@ impl Device<'_> {
     }
 
     /// Unless another process has moved on from `before` meanwhile.
-    pub(crate) fn move_audit(
-        &self,
-        before: Option<&Progress>,
-        after: Option<&Progress>,
-    ) -> Result<()> {
-        match after {
-            _ if self.audit_progress()?.as_ref() != before => Ok(()),
-            Some(after) => Ok(PROGRESS.all(self.txn).put(&(), after)?),
-            None => Ok(PROGRESS.all(self.txn).delete(&())?),
+    pub(crate) fn move_audit(&self, before: Option<&Progress>, after: &Progress) -> Result<()> {
+        if self.audit_progress()?.as_ref() == before {
+            PROGRESS.all(self.txn).put(&(), after)?;
         }
+        Ok(())
     }
 }

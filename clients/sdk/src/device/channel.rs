@@ -13,7 +13,7 @@ use sha2::{Digest as _, Sha256};
 use super::{Device, Intent, membership::Cause, pending::Pending, review::Doubts};
 use crate::{
     Conversation, Result, Timestamp,
-    mls::{Charter, Group, Leaf, Slot},
+    mls::{Account, Charter, Group, GroupState, Leaf, Slot},
     store::Table,
 };
 
@@ -173,7 +173,7 @@ impl Channel {
         }
     }
 
-    pub(super) fn note_records(&mut self, records: &[Record]) {
+    pub(super) fn note_records(&mut self, records: &[Record], state: &GroupState) {
         for record in records {
             let address = record.address();
             let is_replaced =
@@ -185,7 +185,10 @@ impl Channel {
                     .is_none_or(|&version| version < record.version())
             {
                 self.record_versions.insert(address.clone(), record.version());
-                self.record_keys.insert(address.clone(), record.keys());
+                // A thief's record may leave out the keys that it came from. The group's entry cannot.
+                let mut line = state.accounts.get(address).map(Account::keys).unwrap_or_default();
+                line.retain(|&key| !record.descends_from(key));
+                self.record_keys.insert(address.clone(), [line, record.keys()].concat());
             }
         }
     }

@@ -202,7 +202,7 @@ impl Device<'_> {
         self.notify(Event::Account { address: address.clone(), change })
     }
 
-    fn save_contact(&self, record: &Record, proved_at: Timestamp) -> Result<()> {
+    pub(super) fn save_contact(&self, record: &Record, proved_at: Timestamp) -> Result<()> {
         let contact = Contact {
             record: ByteBuf::from(&record.as_bytes()[..]),
             proved_at,

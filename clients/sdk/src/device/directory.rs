@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use qpc_identity::{Address, Record};
-use qpc_proof::{Head, Pin};
+use qpc_proof::{Audit, Head, Pin};
 use qpc_wire::{ErrorCode, pb};
 
-use super::{Device, contact::proved_record};
+use super::{Device, Progress, contact::proved_record};
 use crate::{Alarm, Error, Result, Timestamp, store::Table};
 
 const PIN: Table<(), (), Pin> = Table::new("directory");
@@ -36,7 +36,8 @@ pub(crate) struct Lookup {
 
 /// The checked answer to a lookup: for each account its proved record, or `None` if it is unchanged.
 pub(crate) struct Found {
-    pub(crate) pin: Option<Pin>,
+    /// With an audit that starts there, or at an earlier checkpoint.
+    pub(crate) pin: Option<(Pin, Audit)>,
     pub(crate) records: Vec<Result<Option<Record>>>,
 }
 
@@ -78,7 +79,7 @@ impl Lookup {
                 }
             });
         }
-        Ok(Found { pin: Some(head.pin), records })
+        Ok(Found { pin: Some((head.pin, head.audit)), records })
     }
 
     /// The records that the directory could be hiding from their owners, going by the lookup alone.
@@ -108,14 +109,17 @@ impl Device<'_> {
 
     /// Moves from the checkpoint `before` to `after`, which continues it. It does not, and says so,
     /// if another lookup has moved it meanwhile; that answer must be asked for again from there.
-    pub(crate) fn move_pin(&self, before: Option<&Pin>, after: &Pin) -> Result<bool> {
+    /// If there is no audit yet, it starts at `audit`.
+    pub(crate) fn move_pin(&self, before: Option<&Pin>, after: &Pin, audit: Audit) -> Result<bool> {
         let stored = self.directory_pin()?;
-        if stored.as_ref() == Some(after) {
-            return Ok(true);
-        } else if stored.as_ref() != before {
-            return Ok(false);
+        if stored.as_ref() != Some(after) {
+            if stored.as_ref() != before {
+                return Ok(false);
+            }
+            PIN.all(self.txn).put(&(), after)?;
         }
-        Ok(PIN.all(self.txn).put(&(), after).map(|()| true)?)
+        // So that it covers every epoch that a key is taken from.
+        self.move_audit(None, &Progress { audit, goal: None }).map(|()| true)
     }
 
     /// The server's word will do for `lifetime` after a proof, where it may at all.
@@ -138,7 +142,10 @@ impl Device<'_> {
         lookup: &Lookup,
         found: Found,
     ) -> Result<Option<Vec<Result<Record>>>> {
-        if !found.pin.map_or(Ok(true), |pin| self.move_pin(lookup.pin.as_ref(), &pin))? {
+        if !found
+            .pin
+            .map_or(Ok(true), |(pin, audit)| self.move_pin(lookup.pin.as_ref(), &pin, audit))?
+        {
             return Ok(None);
         }
         let (mut outcomes, mut revoking) = (Vec::new(), Vec::new());

@@ -55,7 +55,10 @@ impl Draft {
         let touched: BTreeSet<_> = added.chain(&self.remove).map(|leaf| &leaf.address).collect();
         let needed = self.records.iter().filter(|record| {
             touched.contains(record.address())
-                || self.before.member(record.address()).is_none_or(|member| !member.is_at(record))
+                || self
+                    .before
+                    .member(record.address())
+                    .is_none_or(|member| member.at(record) != *member)
         });
         needed.map(|record| record.as_bytes().clone()).collect()
     }

@@ -18,6 +18,11 @@ impl Device<'_> {
         Ok(Some((group.capability()?.to_vec(), group.leaves()?.iter().map(Leaf::id).collect())))
     }
 
+    /// Pins `record`, as a thief's device does with its own forgeries.
+    pub(crate) fn believe(&self, record: &qpc_identity::Record) -> Result<()> {
+        self.save_contact(record, Default::default())
+    }
+
     pub(crate) fn state_of(&self, id: ChannelId) -> Result<GroupState> {
         self.known_state(id).map(Option::unwrap_or_default)
     }

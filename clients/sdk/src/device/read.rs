@@ -214,13 +214,13 @@ impl<'a> Reader<'a> {
                 device.leave_group(channel)
             }
             Verdict::Applied(ruling) => {
-                channel.note_records(&ruling.records);
+                channel.note_records(&ruling.records, &ruling.state);
                 device.note_rumours(&ruling.records)?;
                 device.enter_epoch(channel, group, entry.position, Cause::Other)?;
                 device.note_request(channel, ruling)
             }
             Verdict::ShutOut(ruling) => {
-                channel.note_records(&ruling.records);
+                channel.note_records(&ruling.records, &ruling.state);
                 device.leave_group(channel)?;
                 device.note_membership(channel, ruling.state, None, Cause::Other)
             }

@@ -69,7 +69,7 @@ impl Device<'_> {
             };
             match self.recent_record(address)? {
                 Some(record) if state.accepts(&record) && accounts_for_its_leaves(&record) => {
-                    channel.note_records(&[record])
+                    channel.note_records(&[record], &state)
                 }
                 _ => unproved.push(address.clone()),
             }
@@ -113,8 +113,13 @@ impl Device<'_> {
     pub(super) fn is_usurped(&self, channel: &Channel, ruling: &Ruling) -> Result<bool> {
         let (known, signer) = (self.known(channel.id)?.unwrap_or_default(), &ruling.committer);
         let Some(charter) = known.state.charter() else { return Ok(false) };
+        // Someone whose key the user has yet to accept may still leave.
+        let is_unaccepted = || {
+            self.refused_record(&signer.address)
+                .map(|shown| shown.is_some_and(|it| has_listed(&it, signer)))
+        };
         if known.state.charters == ruling.state.charters
-            && known.state.members().eq(ruling.state.members())
+            && (known.state.members().eq(ruling.state.members()) || is_unaccepted()?)
         {
             return Ok(false);
         }

@@ -77,11 +77,6 @@ impl Account {
         Self { key: self.current_key(), later_keys: Vec::new(), ..self.clone() }
     }
 
-    /// Whether the group's knowledge of the account is just what `record` says.
-    pub(crate) fn is_at(&self, record: &Record) -> bool {
-        (self.current_key(), self.record_version) == (record.account_key(), record.version())
-    }
-
     /// Whether the device is the account's is for the caller to check.
     pub(crate) fn has_signed_off(&self, channel: ChannelId, address: &Address) -> bool {
         self.left.as_ref().is_some_and(|left| {

@@ -60,7 +60,7 @@ fn accountable_once_a_group_has_the_new_key_the_old_one_admits_no_device() {
 
 #[test]
 fn a_rotation_mends_conversations_that_a_thief_has_shown_a_far_later_version_or_a_key_of_its_own() {
-    for rotates_too in [false, true] {
+    for (rotates_too, hides_its_past) in [(false, false), (true, false), (true, true)] {
         let mut story = Story::new();
         story.world.run(ANN, async |ann| ann.send("ben", "hello").await).unwrap();
         story.news(BEN);
@@ -69,9 +69,24 @@ fn a_rotation_mends_conversations_that_a_thief_has_shown_a_far_later_version_or_
             let own = AccountKey::generate();
             (record, key) = (record.rotated(&key, &own), own);
         }
-        let (thief, true_record) = story.thief_joins(&(key, record), 50);
+        let (thief, true_record) = story.thief_joins(&(key.clone(), record), 50);
         story.say(thief, "from the thief").unwrap();
         story.world.run(thief, async |thief| thief.send("ann", "from the thief").await).unwrap();
+        if hides_its_past {
+            let mut bare = Record::first(
+                true_record.address().clone(),
+                &key,
+                story.world.phones[thief].me.key.public(),
+            );
+            for _ in 0..60 {
+                bare = bare.next(&key, bare.devices().into());
+            }
+            let id = story.id;
+            story.show(bare.clone());
+            story.world.phones[thief]
+                .inspect(|thief| thief.repair_soon(id).and(thief.believe(&bare)));
+            story.news(thief);
+        }
         story.show(true_record);
         assert!(matches!(story.say(ANN, "held up"), Err(crate::Error::Queued { .. })));
 
@@ -135,4 +150,29 @@ fn whoever_replaces_a_group_gives_no_member_another_key() {
     state.accounts.get_mut(&cy).unwrap().later_keys = vec![AccountKey::generate().public()];
     story.lure_ben_into(state);
     story.assert_refused("directory does not list for cy");
+}
+
+#[test]
+fn converged_keys_that_a_member_has_padded_an_entry_with_make_no_honest_commit_invalid() {
+    let mut story = Story::new();
+    let (id, mut state, cy) =
+        (story.id, story.state(BEN), story.world.phones[CY].me.address.clone());
+    let entry = state.accounts.get_mut(&cy).unwrap();
+    entry.later_keys = vec![entry.key];
+    state.era = story.log(|log| log.last_commit);
+    let change =
+        Change { add: vec![], remove: Default::default(), state, evidence: Default::default() };
+    let padded = story.world.phones[CY]
+        .inspect(|cy| Group::create(cy.txn, cy.me, id, change)?.group.group_info(cy.me));
+    story.log(|log| log.group_info = padded);
+    for phone in [BEN, ANN] {
+        story.world.phones[phone].inspect(|device| device.shut_out(id));
+        story.news(phone);
+    }
+    story.news(BEN);
+
+    story.world.phones[ANN].inspect(|ann| ann.repair_soon(id));
+    story.say(ANN, "after a commit").unwrap();
+    assert_eq!(story.news(BEN), ["after a commit"]);
+    assert_eq!(story.state(BEN).accounts[&cy].later_keys, []);
 }

@@ -163,7 +163,8 @@ impl Log {
             Some(last) if last.size() == next.size() && last.root() != next.root() => {
                 let evidence = Evidence::new(&self.party.key, last, next);
                 let saved = self.shared.folder.write_as_is(&format!("{}-evidence.json", self.id), &evidence);
-                tracing::error!(origin = self.origin(), evidence = ?saved, "the log has signed two histories");
+                let saved = saved.map_or_else(|error| format!("not saved: {error}"), |path| path.display().to_string());
+                tracing::error!(origin = self.origin(), evidence = saved, "the log has signed two histories");
                 Err(self.refuse(StatusCode::CONFLICT, format!("the log has signed another history of size {}", last.size())))
             }
             // Anyone can send a true checkpoint with a false proof, so this is not held against the log.

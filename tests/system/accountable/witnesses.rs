@@ -31,7 +31,7 @@ async fn a_client_takes_an_answer_only_if_k_of_n_witnesses_vouch_for_it_and_late
     let bob = stack.register("bob").await;
     alice.send("bob", "two of three").await;
     witnesses[1].kill().await;
-    stack.publish_any().await;
+    let carol = stack.register("carol").await;
     alice
         .run(&["send", "bob", "one of three"])
         .await
@@ -39,6 +39,11 @@ async fn a_client_takes_an_answer_only_if_k_of_n_witnesses_vouch_for_it_and_late
     // More than the least age has passed in that wait.
     let strict = ["--max-checkpoint-age", "2s", "check-key", "bob"];
     alice.run(&strict).await.fails(5, "in the last 2s, and 2 must; they are down, or it is frozen");
+    // An invitation that cannot be checked holds up no chat that needs no proof.
+    carol.send("alice", "from a stranger").await;
+    bob.send("alice", "still heard").await;
+    let read = alice.run(&["recv"]).await.fails(5, "witnesses have cosigned");
+    assert!(read.stdout.contains("still heard"), "{}", read.stdout);
     assert!(
         stack
             .metric(
@@ -52,6 +57,7 @@ async fn a_client_takes_an_answer_only_if_k_of_n_witnesses_vouch_for_it_and_late
     reaches(&witnesses[1], 3).await;
     alice.ok(&["--max-checkpoint-age", "1h", "send", "bob", "two again"]).await;
     assert_eq!(bob.recv().await, ["two of three", "two again"]);
+    assert_eq!(alice.recv().await, ["from a stranger"]);
     alice.run(&["--witness-quorum", "4", "whoami"]).await.fails(2, "which is 3");
     alice
         .run(&["--witnesses", &stack.directory_get("key").await, "whoami"])

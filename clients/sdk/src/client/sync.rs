@@ -99,6 +99,8 @@ impl Client {
             let channel = lost.channel;
             self.with(move |device| device.forget(channel)).await?;
         }
+        // What needs no proof is read even while the directory's answers cannot be taken.
+        let mut held_up = None;
         let inbox = Log::Inbox(self.device());
         if let Some(status) = statuses.get(&inbox) {
             let cursor = self.with(|device| device.inbox_cursor()).await?;
@@ -109,7 +111,7 @@ impl Client {
                 };
                 let readings: Vec<_> = statuses.iter().filter_map(reading).collect();
                 self.with(move |device| device.note_readings(&readings)).await?;
-                self.read_inbox().await?;
+                hold_back(self.read_inbox().await, &mut held_up)?;
             } else if status.cursor < cursor {
                 self.note_cursor(inbox, Some(cursor));
             }
@@ -124,7 +126,9 @@ impl Client {
             let Log::Channel(channel) = log else { continue };
             let Some(standing) = standings.get(&channel).filter(|standing| !standing.has_ended)
             else {
-                if let Some(conversation) = conversation_of(channel, status) {
+                if let Some(conversation) =
+                    conversation_of(channel, status).filter(|_| held_up.is_none())
+                {
                     self.with(move |device| device.discover(channel, &conversation)).await?;
                 }
                 continue;
@@ -149,14 +153,13 @@ impl Client {
         }
         // A page of each in turn, so that a long backlog does not hold the others up.
         while let Some((channel, head)) = behind.pop_front() {
-            if self
-                .read_page(channel)
-                .await?
+            if hold_back(self.read_page(channel).await, &mut held_up)?
                 .is_some_and(|(cursor, latest)| cursor < head.min(latest))
             {
                 behind.push_back((channel, head));
             }
         }
+        held_up.map_or(Ok(()), Err)?;
         for (channel, head, is_member) in out_of_step {
             self.with(move |device| device.off_the_roster(channel, head, is_member)).await?;
         }
@@ -262,6 +265,17 @@ impl Client {
         }
         Ok(stock.single_use)
     }
+}
+
+/// Keeps the first error that is the key directory's in `held`, and passes any other on.
+fn hold_back<T: Default>(outcome: Result<T>, held: &mut Option<Error>) -> Result<T> {
+    outcome.or_else(|error| match error {
+        Error::Unwitnessed(_) | Error::Alarm(_) => {
+            held.get_or_insert(error);
+            Ok(T::default())
+        }
+        _ => Err(error),
+    })
 }
 
 /// `None` unless the server has this account in the channel.

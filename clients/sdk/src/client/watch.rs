@@ -85,7 +85,10 @@ impl Client {
     /// A sync has failed with `error`, which is returned, before it came to the checks. A server could
     /// do that on purpose.
     pub(super) async fn put_off_watch(&self, error: Error) -> Error {
-        if self.has_proofs() && self.is_watch_due() && error.is_transient() {
+        if self.has_proofs()
+            && self.is_watch_due()
+            && (error.is_transient() || matches!(error, Error::Unwitnessed(_)))
+        {
             let failure = error.clone();
             let _ = self.with(move |device| device.note_checks(Some(&failure))).await;
         }

@@ -71,9 +71,8 @@ pub(super) struct Channel {
     /// The newest record version that commits have shown for each account. A group keeps only
     /// those that this device has yet to prove.
     pub(super) record_versions: BTreeMap<Address, u64>,
-    /// The account keys of each of those records, oldest first.
     #[serde(default)]
-    pub(super) record_keys: BTreeMap<Address, Vec<PublicKey>>,
+    pub(super) record_keys: BTreeMap<Address, ShownKeys>,
     /// The last commit, and the checkpoint's size, when a message last carried this device's.
     #[serde(default)]
     pub(super) told: (u64, u64),
@@ -140,6 +139,21 @@ pub(super) fn digest(bytes: &[u8]) -> Digest {
     Sha256::digest(bytes).into()
 }
 
+/// The account keys behind a record that a commit has shown, oldest first.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct ShownKeys {
+    /// What only the group's entry names. A thief's record may leave out the keys that it came from.
+    claimed: Vec<PublicKey>,
+    /// The record's own, each of which has signed for the next.
+    signed: Vec<PublicKey>,
+}
+
+impl ShownKeys {
+    pub(super) fn line(&self) -> Vec<PublicKey> {
+        [&self.claimed[..], &self.signed].concat()
+    }
+}
+
 impl Channel {
     pub(super) fn outside(id: ChannelId, conversation: Conversation) -> Self {
         Self {
@@ -177,7 +191,7 @@ impl Channel {
         for record in records {
             let address = record.address();
             let is_replaced =
-                self.record_keys.get(address).is_some_and(|keys| record.overrules(keys));
+                self.record_keys.get(address).is_some_and(|keys| record.overrules(&keys.line()));
             if is_replaced
                 || self
                     .record_versions
@@ -185,17 +199,18 @@ impl Channel {
                     .is_none_or(|&version| version < record.version())
             {
                 self.record_versions.insert(address.clone(), record.version());
-                // A thief's record may leave out the keys that it came from. The group's entry cannot.
-                let mut line = state.accounts.get(address).map(Account::keys).unwrap_or_default();
-                line.retain(|&key| !record.descends_from(key));
-                self.record_keys.insert(address.clone(), [line, record.keys()].concat());
+                let mut claimed =
+                    state.accounts.get(address).map(Account::keys).unwrap_or_default();
+                claimed.retain(|&key| !record.descends_from(key));
+                self.record_keys
+                    .insert(address.clone(), ShownKeys { claimed, signed: record.keys() });
             }
         }
     }
 
     /// Whether a commit here has shown a key that replaced this one.
     pub(super) fn has_seen_past(&self, address: &Address, key: PublicKey) -> bool {
-        let earlier = self.record_keys.get(address).and_then(|keys| keys.split_last());
+        let earlier = self.record_keys.get(address).and_then(|keys| keys.signed.split_last());
         earlier.is_some_and(|(_, earlier)| earlier.contains(&key))
     }
 

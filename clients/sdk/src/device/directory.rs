@@ -28,6 +28,8 @@ pub(crate) struct Lookup {
     pub(crate) accounts: Vec<(Wanted, u64)>,
     /// For each, the version that this device held, or 0.
     held: Vec<u64>,
+    /// For each, the record that it had refused.
+    refused: Vec<Option<Record>>,
     /// The version of this account that the server had said was published, or 0.
     promised: u64,
     pin: Option<Pin>,
@@ -132,8 +134,16 @@ impl Device<'_> {
             accounts.push((wanted, known));
             held.push(version);
         }
+        let refused = self.refused_among(&accounts)?;
         let promised = self.promised()?.map_or(0, |record| record.version());
-        Ok(Lookup { accounts, held, promised, pin: self.directory_pin()?, sent_at: self.now })
+        Ok(Lookup {
+            accounts,
+            held,
+            refused,
+            promised,
+            pin: self.directory_pin()?,
+            sent_at: self.now,
+        })
     }
 
     /// Keeps each record that fits with the last one. `None` is as for [`Device::move_pin`].
@@ -142,9 +152,11 @@ impl Device<'_> {
         lookup: &Lookup,
         found: Found,
     ) -> Result<Option<Vec<Result<Record>>>> {
-        if !found
-            .pin
-            .map_or(Ok(true), |(pin, audit)| self.move_pin(lookup.pin.as_ref(), &pin, audit))?
+        // An answer that was overtaken would look like the withdrawal of a refused record.
+        if self.refused_among(&lookup.accounts)? != lookup.refused
+            || !found
+                .pin
+                .map_or(Ok(true), |(pin, audit)| self.move_pin(lookup.pin.as_ref(), &pin, audit))?
         {
             return Ok(None);
         }
@@ -186,5 +198,9 @@ impl Device<'_> {
             self.note_revocations(&revoking)?;
         }
         Ok(Some(outcomes))
+    }
+
+    fn refused_among(&self, accounts: &[(Wanted, u64)]) -> Result<Vec<Option<Record>>> {
+        accounts.iter().map(|(wanted, _)| self.refused_record(&wanted.address)).collect()
     }
 }

@@ -164,7 +164,8 @@ impl Device<'_> {
             // A group that is being replaced may have held any version at all.
             let member = draft.before.member(address).filter(|_| channel.slot.is_some());
             // An older record would make a device that has just joined look revoked.
-            let keys = || channel.record_keys.get(address).cloned().unwrap_or_default();
+            let keys =
+                || channel.record_keys.get(address).map(|keys| keys.line()).unwrap_or_default();
             let shown = channel.record_versions.get(address).map(|&version| (version, keys()));
             let claims = member
                 .map(|member| (member.record_version, member.keys()))

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use qpc_identity::{PublicKey, Record};
 use qpc_wire::{ChannelId, DeviceId, pb};
 
 use super::Device;
 use crate::{
     Result,
-    mls::{GroupState, Incoming, Leaf},
+    mls::{GroupState, Incoming, Leaf, Ruling},
 };
 
 impl Device<'_> {
@@ -19,8 +20,33 @@ impl Device<'_> {
     }
 
     /// Pins `record`, as a thief's device does with its own forgeries.
-    pub(crate) fn believe(&self, record: &qpc_identity::Record) -> Result<()> {
+    pub(crate) fn believe(&self, record: &Record) -> Result<()> {
         self.save_contact(record, Default::default())
+    }
+
+    /// Whether it would turn down a valid commit to `state` from `committer`.
+    pub(crate) fn would_be_usurped(
+        &self,
+        id: ChannelId,
+        committer: Leaf,
+        state: GroupState,
+    ) -> Result<bool> {
+        let ruling =
+            Ruling { committer, is_join: false, records: Vec::new(), state, lacks_settings: false };
+        self.is_usurped(&self.channel(id)?.unwrap(), &ruling)
+    }
+
+    /// Whether it would take `key` as replaced, after a commit to `state` that carries `record`.
+    pub(crate) fn would_see_past(
+        &self,
+        id: ChannelId,
+        record: &Record,
+        state: &GroupState,
+        key: PublicKey,
+    ) -> Result<bool> {
+        let mut channel = self.channel(id)?.unwrap();
+        channel.note_records(std::slice::from_ref(record), state);
+        Ok(channel.has_seen_past(record.address(), key))
     }
 
     pub(crate) fn state_of(&self, id: ChannelId) -> Result<GroupState> {

@@ -113,10 +113,11 @@ impl Device<'_> {
     pub(super) fn is_usurped(&self, channel: &Channel, ruling: &Ruling) -> Result<bool> {
         let (known, signer) = (self.known(channel.id)?.unwrap_or_default(), &ruling.committer);
         let Some(charter) = known.state.charter() else { return Ok(false) };
-        // Someone whose key the user has yet to accept may still leave.
+        // Someone whom an admin has added under a key that the user has yet to accept may still leave.
         let is_unaccepted = || {
-            self.refused_record(&signer.address)
-                .map(|shown| shown.is_some_and(|it| has_listed(&it, signer)))
+            self.refused_record(&signer.address).map(|shown| {
+                shown.is_some_and(|it| known.state.accepts(&it) && has_listed(&it, signer))
+            })
         };
         if known.state.charters == ruling.state.charters
             && (known.state.members().eq(ruling.state.members()) || is_unaccepted()?)

@@ -1,6 +1,6 @@
 //! A thief who holds an account's old key, and has the server's help.
 
-use qpc_identity::{AccountKey, Record};
+use qpc_identity::{AccountKey, DeviceKey, Record};
 
 use super::*;
 
@@ -175,4 +175,51 @@ fn converged_keys_that_a_member_has_padded_an_entry_with_make_no_honest_commit_i
     story.say(ANN, "after a commit").unwrap();
     assert_eq!(story.news(BEN), ["after a commit"]);
     assert_eq!(story.state(BEN).accounts[&cy].later_keys, []);
+}
+
+#[test]
+fn closed_a_key_that_this_device_has_refused_takes_nobody_out_of_a_group() {
+    let mut story = Story::new();
+    let cy = story.world.phones[CY].me.clone();
+    let planted = Identity { key: DeviceKey::generate(), ..cy };
+    let key = AccountKey::generate();
+    let forged = Record::first(planted.address.clone(), &key, planted.key.public());
+    story.show(forged.next(&key, forged.devices().into()));
+    let refusal = story.world.run(BEN, async |ben| ben.check_key("cy").await);
+    assert!(matches!(refusal, Err(crate::Error::KeyChanged(_))), "{refusal:?}");
+
+    let (id, mut state) = (story.id, story.state(BEN));
+    state.accounts.remove(&planted.address);
+    assert!(story.world.phones[BEN].inspect(|ben| ben.would_be_usurped(id, planted.leaf(), state)));
+}
+
+#[test]
+fn an_answer_that_a_later_one_has_overtaken_is_asked_for_again_and_raises_no_alarm() {
+    let mut story = Story::new();
+    let (cy, key) = (story.world.phones[CY].me.clone(), AccountKey::generate());
+    let mut older = Record::first(cy.address.clone(), &key, cy.key.public());
+    older = older.next(&key, older.devices().into());
+    let wanted = vec![cy.address.into()];
+    let lookup = story.world.phones[BEN].inspect(|ben| ben.start_lookup(wanted, Duration::ZERO));
+    story.show(older.next(&key, older.devices().into()));
+    story.world.run(BEN, async |ben| ben.check_key("cy").await).unwrap_err();
+
+    let found = crate::device::Found { pin: None, records: vec![Ok(Some(older))] };
+    assert!(story.world.phones[BEN].inspect(|ben| ben.finish_lookup(&lookup, found)).is_none());
+    assert_eq!(story.world.phones[BEN].inspect(|ben| ben.alarms()), []);
+}
+
+#[test]
+fn converged_a_record_that_no_true_key_signed_for_never_makes_that_key_a_replaced_one() {
+    let story = Story::new();
+    let (cy, key) = (story.world.phones[CY].me.clone(), AccountKey::generate());
+    let forged = Record::first(cy.address.clone(), &key, cy.key.public());
+    let (id, mut state) = (story.id, story.state(BEN));
+    let entry = state.accounts.get_mut(&cy.address).unwrap();
+    let true_key = entry.key;
+    entry.later_keys = vec![key.public()];
+    let forged = forged.next(&key, forged.devices().into());
+    assert!(
+        !story.world.phones[BEN].inspect(|ben| ben.would_see_past(id, &forged, &state, true_key))
+    );
 }

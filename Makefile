@@ -17,9 +17,9 @@ export RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1))
 help:
 	@echo 'make demo       two people exchange messages through a real stack'
 	@echo 'make test       the linters and every test'
-	@echo 'make test-full  also the slow checks: install, ordinary user, .sqlx, PgBouncer, Go, long runs'
+	@echo 'make test-full  also the slow checks: install, ordinary user, .sqlx, PgBouncer, S3, Go, long runs'
 	@echo 'make lint       rustfmt, clippy, buf and shellcheck'
-	@echo 'make build      qpc and qpc-server'
+	@echo 'make build      qpc, qpc-server and qpc-ops'
 	@echo 'make measure    start-up, memory, latency, large groups, catch-up and the directory, of a release build'
 	@echo 'make setup      only PostgreSQL, for `qpc-server dev`'
 
@@ -27,7 +27,7 @@ demo: setup build
 	@scripts/demo
 
 test: setup lint build
-	@scripts/setup openssl pgbouncer
+	@scripts/setup openssl curl pgbouncer moto
 	$(LINKER) $(CARGO) test --locked --workspace
 
 test-full: test

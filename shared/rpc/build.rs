@@ -4,8 +4,8 @@ use std::{env, error::Error, fs, path::Path};
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=../../proto");
-    let services =
-        ["auth", "delivery", "directory", "internal"].map(|name| format!("qpc/v1/{name}.proto"));
+    let services = ["auth", "cache", "delivery", "directory", "internal"]
+        .map(|name| format!("qpc/v1/{name}.proto"));
     let descriptors = protox::compile(services, ["../../proto"])?;
 
     let mut paths = Vec::new();

@@ -13,9 +13,13 @@
 //! a test does not expect to fail panics. A failed test shows the end of each process's output.
 //!
 //! With `QPC_TEST_POOLER=1`, every stack's services reach PostgreSQL through PgBouncer.
+//! With `QPC_TEST_BUCKET=1`, the cache's tests keep their blobs on an S3 server.
 
 mod account;
+mod blobs;
+mod bucket;
 mod cluster;
+mod curl;
 mod grpc;
 mod http;
 mod pooler;
@@ -31,7 +35,10 @@ mod wire;
 mod witness;
 
 pub use account::{RawAccount, RawLogin};
+pub use blobs::Blobs;
+pub use bucket::Bucket;
 pub use cluster::{Cluster, Database};
+pub use curl::{Answer, Curl};
 pub use grpc::{Credentials, Grpc};
 pub use http::{Metrics, get, post};
 pub use pooler::Pooler;

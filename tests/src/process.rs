@@ -23,7 +23,7 @@ use tokio::{
 
 use crate::{eventually_some, patiently, unprivileged};
 
-/// A command line, with none of the `QPC_*`, `PG*` and `OTEL_*` variables of whoever runs the tests.
+/// A command line, with none of the `QPC_*`, `PG*`, `OTEL_*` and `AWS_*` variables of whoever runs the tests.
 pub struct Program {
     command: Command,
     files: TempDir,
@@ -74,7 +74,7 @@ impl Program {
         for (name, _) in env::vars_os() {
             let starts = |prefix: &&str| name.as_encoded_bytes().starts_with(prefix.as_bytes());
             let is_proxy = name.to_ascii_lowercase().as_encoded_bytes().ends_with(b"_proxy");
-            if (is_proxy || ["QPC_", "PG", "OTEL_"].iter().any(starts))
+            if (is_proxy || ["QPC_", "PG", "OTEL_", "AWS_"].iter().any(starts))
                 && name != "QPC_POSTGRES_BIN"
             {
                 command.env_remove(name);

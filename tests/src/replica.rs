@@ -18,6 +18,7 @@ pub struct ReplicaBuilder {
     certificates: PathBuf,
     listen: Port,
     metrics: Port,
+    http: Port,
 }
 
 /// Nothing restarts it but the test. Dropping it kills it.
@@ -28,8 +29,8 @@ pub struct Replica {
 
 impl ReplicaBuilder {
     pub(crate) fn new(stack: &Stack, service: Service, database: SocketAddr) -> Self {
-        let (listen, metrics, certificates) =
-            (Port::free(), Port::free(), stack.dir().join("internal"));
+        let (listen, metrics, http, certificates) =
+            (Port::free(), Port::free(), Port::free(), stack.dir().join("internal"));
         let mut variables = BTreeMap::new();
         let mut set = |name: &str, value: OsString| variables.insert(name.to_owned(), value);
         if service == Service::Gateway {
@@ -39,13 +40,17 @@ impl ReplicaBuilder {
             set(&variable(service, "DATABASE_URL"), stack.role_url_at(service, database).into());
             set("QPC_DB_KEY", stack.db_key().into());
         }
+        if service == Service::Cache {
+            set("QPC_DATA_DIR", stack.dir().into());
+            set("QPC_CACHE_HTTP_LISTEN", http.address.to_string().into());
+        }
         for (name, value) in &stack.settings.variables {
             set(name, value.clone());
         }
         if let Some((name, _)) = &stack.settings.config {
             set("QPC_CONFIG", stack.path(name).into());
         }
-        for other in [Service::Auth, Service::Delivery, Service::KeyTransparency] {
+        for other in Service::BEHIND_GATEWAY {
             set(&variable(other, "ADDRESS"), stack.service_address(other).to_string().into());
         }
         set("QPC_DOMAIN", stack.json("state.json")["domain"].as_str().expect("a domain").into());
@@ -54,7 +59,7 @@ impl ReplicaBuilder {
         set("QPC_INTERNAL_CA", certificates.join("ca.pem").into());
         set("QPC_INTERNAL_CERT", certificates.join(format!("{service}.pem")).into());
         set("QPC_INTERNAL_KEY", certificates.join(format!("{service}-key.pem")).into());
-        Self { service, variables, certificates, listen, metrics }
+        Self { service, variables, certificates, listen, metrics, http }
     }
 
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
@@ -71,6 +76,11 @@ impl ReplicaBuilder {
     /// Where it will listen.
     pub fn address(&self) -> SocketAddr {
         self.listen.address
+    }
+
+    /// Where a cache will serve HTTP.
+    pub fn cache_url(&self) -> String {
+        format!("http://{}", self.http.address)
     }
 
     /// Its whole configuration.

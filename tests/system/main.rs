@@ -5,6 +5,7 @@
 mod account;
 mod accountable;
 mod auth;
+mod cache;
 mod chaos;
 mod chat;
 mod delivery;

@@ -53,7 +53,7 @@ async fn a_grpc_method_answers_only_its_listed_callers_over_a_hybrid_key_exchang
     let calls = stack.metric(r#"qpc_grpc_calls_total{method="AuthService/ListDevices"}"#).await;
     assert_eq!(calls, 4.0, "a stranger's call never reaches the service");
 
-    for service in [Service::Auth, Service::Delivery, Service::KeyTransparency] {
+    for service in Service::BEHIND_GATEWAY {
         let link = stack.grpc_as(service, Credentials::Of(Service::Gateway)).handshake().await;
         let group = link.unwrap().get_ref().1.negotiated_key_exchange_group().unwrap();
         assert_eq!(group.name(), NamedGroup::X25519MLKEM768);

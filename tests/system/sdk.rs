@@ -4,7 +4,7 @@ use futures::{StreamExt, future::join_all};
 use qpc_sdk::{Client, Event, Home, Password, Server};
 use qpc_tests::{Stack, patiently};
 
-async fn register(stack: &Stack, name: &str) -> Client {
+pub(crate) async fn register(stack: &Stack, name: &str) -> Client {
     let server = Server::new(&stack.address().to_string()).unwrap().with_trust(stack.trust());
     let (home, password) =
         (Home::at(stack.path(name)).unwrap(), Password::new("a password").unwrap());

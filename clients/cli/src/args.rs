@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::{Parser, Subcommand, ValueEnum, builder::FalseyValueParser};
-use qpc_sdk::DeviceId;
+use qpc_sdk::{DeviceId, MessageId};
 
 const AFTER_HELP: &str = "\
 The password comes from --password-file, QPC_PASSWORD or a prompt.
@@ -129,14 +129,14 @@ pub(crate) enum Command {
     RefreshKeypackage,
     /// Send a message. Exit code 0 means that the server has stored it
     #[command(
-        override_usage = "qpc send [OPTIONS] <NAME> <TEXT|--lines>\n       qpc send [OPTIONS] --group <GROUP> <TEXT|--lines>"
+        override_usage = "qpc send [OPTIONS] <NAME> <TEXT|--lines|--file <PATH> [TEXT]>\n       qpc send [OPTIONS] --group <GROUP> <TEXT|--lines|--file <PATH> [TEXT]>"
     )]
     Send {
         /// user or user@domain. With --group it is left out
         #[arg(required_unless_present = "group", allow_hyphen_values = true)]
         name: Option<String>,
         /// The message, or - to send standard input as one message
-        #[arg(required_unless_present_any = ["lines", "group"], conflicts_with = "group", allow_hyphen_values = true)]
+        #[arg(required_unless_present_any = ["lines", "group", "file"], conflicts_with = "group", allow_hyphen_values = true)]
         text: Option<String>,
         /// Send to this group: its name, or its id
         #[arg(long)]
@@ -144,6 +144,24 @@ pub(crate) enum Command {
         /// Send each line of standard input that is not empty
         #[arg(long, conflicts_with = "text")]
         lines: bool,
+        /// Attach this file. If the upload is cut short, the same command goes on from there
+        #[arg(long, value_name = "PATH", conflicts_with = "lines")]
+        file: Option<PathBuf>,
+    },
+    /// Save the file of a message. If it is cut short, the same command goes on from there
+    Download {
+        /// The message's id
+        #[arg(value_parser = message_id)]
+        id: MessageId,
+        /// The file to write, or a folder to put it in
+        #[arg(long, short, value_name = "PATH")]
+        output: PathBuf,
+        /// Replace the file that --output names
+        #[arg(long)]
+        force: bool,
+        /// The sender, where several have used the id
+        #[arg(long, value_name = "NAME")]
+        from: Option<String>,
     },
     /// Print what is new
     Recv {
@@ -284,6 +302,11 @@ pub(crate) struct Consent {
 fn device_id(text: &str) -> Result<DeviceId, &'static str> {
     let id = hex::decode(text.trim()).ok().and_then(|bytes| DeviceId::parse(&bytes).ok());
     id.ok_or("expected an id of 32 hexadecimal digits, from `qpc device list`")
+}
+
+pub(crate) fn message_id(text: &str) -> Result<MessageId, &'static str> {
+    let id = hex::decode(text.trim()).ok().and_then(|bytes| MessageId::parse(&bytes).ok());
+    id.ok_or("a message's id is 32 hexadecimal digits, as `qpc recv` shows it")
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {

@@ -81,6 +81,7 @@ fn next_step(error: &Error) -> Option<String> {
         | Error::Undecided { cause } => next_step(cause),
         Error::KeyChanged(address) => Some(format!("; see `qpc accept-key {address}`")),
         Error::Alarm(_) | Error::Stopped(_) => Some("; see `qpc directory check`".into()),
+        Error::SeveralSenders(_) => Some(" with --from".into()),
         Error::Unproved(_) => {
             Some("; if that lasts, an admin must remove them and add them again".into())
         }

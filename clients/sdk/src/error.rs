@@ -14,6 +14,11 @@ pub enum Error {
     Input(String),
     #[error("the message is {size} bytes, and the limit is {limit}; send it in parts")]
     TooLarge { size: usize, limit: u64 },
+    /// A file of the user's cannot be read or written, or is over the limit.
+    #[error("{0}")]
+    File(String),
+    #[error("{} exists already", .0.display())]
+    Exists(std::path::PathBuf),
     #[error("this home has no account; register or log in first")]
     NoAccount,
     #[error("this home already holds an account; use another home")]
@@ -37,6 +42,10 @@ pub enum Error {
     NoSuchDevice(DeviceId),
     #[error("this account is in no group {0}; list its groups, and check the name or id")]
     NoSuchGroup(String),
+    #[error("this device has no message {0} with a file; check the id")]
+    NoSuchAttachment(MessageId),
+    #[error("{} have each sent a file under this id; say whose you want", .0.iter().map(Address::as_str).collect::<Vec<_>>().join(" and "))]
+    SeveralSenders(Vec<Address>),
     #[error("{0} has burned their account, so nothing can reach them")]
     Burned(Address),
     /// The account lacks the right, or the change would break a rule or a limit.
@@ -97,7 +106,7 @@ pub enum ErrorKind {
 impl Error {
     pub fn kind(&self) -> ErrorKind {
         match self {
-            Self::Input(_) => ErrorKind::Usage,
+            Self::Input(_) | Self::SeveralSenders(_) => ErrorKind::Usage,
             Self::NoAccount | Self::WrongHomePassword | Self::WrongCredentials => {
                 ErrorKind::NotAuthenticated
             }
@@ -123,6 +132,9 @@ impl Error {
             },
             Self::TooLarge { .. }
             | Self::HomeInUse
+            | Self::File(_)
+            | Self::Exists(_)
+            | Self::NoSuchAttachment(_)
             | Self::Storage(_)
             | Self::Protocol(_)
             | Self::NoKeyPackage(_)
@@ -144,6 +156,15 @@ impl Error {
     pub(crate) fn is_transient(&self) -> bool {
         self.kind() == ErrorKind::Unreachable
             || matches!(self.code(), Some(ErrorCode::RateLimited | ErrorCode::Internal))
+    }
+
+    /// Whether sending again would only be refused again.
+    pub(crate) fn is_final(&self) -> bool {
+        matches!(self, Self::NoKeyPackage(_) | Self::NotAllowed(_) | Self::Burned(_))
+            || matches!(
+                self.code(),
+                Some(ErrorCode::NoSuchAccount | ErrorCode::TooLarge | ErrorCode::LimitReached)
+            )
     }
 
     /// Whether another person could have caused it. Nobody may stop a device's other conversations.

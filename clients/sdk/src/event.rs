@@ -6,7 +6,7 @@ use qpc_identity::{Address, Record};
 use qpc_wire::{ChannelId as GroupId, DeviceId, MessageId};
 use serde::{Deserialize, Serialize};
 
-use crate::Alarm;
+use crate::{Alarm, Attachment};
 
 /// A conversation outlives the channels that carry it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -135,6 +135,9 @@ pub struct Message {
     /// the message was written before the revocation or after.
     #[serde(default)]
     pub from_revoked_device: bool,
+    /// With one, the text may be empty. [`crate::Client::download`] saves it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attachment: Option<Box<Attachment>>,
 }
 
 /// Milliseconds since 1970, up to the end of the year 9999.

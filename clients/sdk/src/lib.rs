@@ -24,13 +24,16 @@
 //! | `mls` | openmls, and the rules that decide whether a commit is valid. |
 //! | `device` | The protocol: changes of state in one transaction, with no I/O and the time passed in. |
 //! | `link` | The connection: QUIC or TCP, login tokens, retries. |
+//! | `files` | The user's files, as they are attached and saved. |
 //! | `client` | Carries out on the link what `device` decides. |
 
 mod alarm;
+mod attachment;
 mod client;
 mod device;
 mod error;
 mod event;
+mod files;
 mod home;
 mod link;
 mod mls;
@@ -40,10 +43,12 @@ mod simulation;
 mod store;
 
 pub use alarm::{Alarm, AlarmKind};
+pub use attachment::{Attachment, Progress};
 pub use client::{Account, AccountVersion, Client, DirectoryStatus, KeyChange, Listener, Unread};
 pub use device::{Group, Member};
 pub use error::{Error, ErrorKind};
 pub use event::{AccountChange, Conversation, Event, GroupChange, Message, Timestamp};
+pub use files::Overwrite;
 pub use home::{Home, HomeKey};
 pub use link::{Probe, Server, Transport, Witnesses};
 pub use qpc_identity::{Address, Password, RecoveryCode, SafetyNumber};

@@ -1,9 +1,9 @@
-//! Burned accounts: what is deleted of them here and in delivery, and who may have the name next.
+//! Burned accounts: what is deleted of them here and in other services, and who may have the name next.
 
 use std::time::Duration;
 
 use qpc_identity::{Address, Record};
-use qpc_rpc::DeliveryServiceClient;
+use qpc_rpc::{CacheServiceClient, DeliveryServiceClient};
 use qpc_runtime::{Context, Fault, database::PgPool, grpc::Channel};
 use qpc_wire::{ErrorCode, pb};
 use sqlx::PgConnection;
@@ -17,8 +17,9 @@ const PERIOD: Duration = Duration::from_secs(5);
 pub(crate) struct Burner {
     pool: PgPool,
     delivery: DeliveryServiceClient<Channel>,
+    cache: CacheServiceClient<Channel>,
     /// For this long, a commit that began before the burning may yet store rows of the account. So
-    /// delivery is told once more after it.
+    /// the others are told once more after it.
     call_timeout: Duration,
 }
 
@@ -27,14 +28,15 @@ impl Burner {
         context: &Context,
         pool: PgPool,
         delivery: DeliveryServiceClient<Channel>,
+        cache: CacheServiceClient<Channel>,
     ) -> Self {
-        let burner = Self { pool, delivery, call_timeout: context.config.internal.timeout };
+        let burner = Self { pool, delivery, cache, call_timeout: context.config.internal.timeout };
         let background = burner.clone();
         context.every("finish burnings", PERIOD, move || background.clone().catch_up());
         burner
     }
 
-    /// Succeeds once delivery has forgotten the account. Its older records go too, as far as the
+    /// Succeeds once delivery and the cache have forgotten the account. Its older records go too, as far as the
     /// directory has them.
     pub(crate) async fn finish(&self, account: AccountId) -> Result<(), Fault> {
         // The lock keeps the name from a new owner, whose channels this would delete.
@@ -50,11 +52,14 @@ impl Burner {
         let address = tombstone.address();
         let devices = tombstone.revoked().iter().map(|key| key.device_id(address).into()).collect();
         let request = pb::ForgetAccountRequest { address: address.to_string(), devices };
-        self.delivery.clone().forget_account(request).await.map_err(|_| {
+        let unfinished = |_| {
             let text =
                 "the account is burned, but some of its data is not deleted yet; try again shortly";
             Fault::refused(ErrorCode::Unavailable, text)
-        })?;
+        };
+        self.delivery.clone().forget_account(request).await.map_err(unfinished)?;
+        let request = pb::DisownAttachmentsRequest { address: address.to_string() };
+        self.cache.clone().disown_attachments(request).await.map_err(unfinished)?;
         sqlx::query!(
             "WITH older AS (DELETE FROM auth.records WHERE account = $1 AND version < $2 AND publish_at IS NULL)
              UPDATE auth.accounts SET awaits_delivery = now() < burned_at + make_interval(secs => $3)

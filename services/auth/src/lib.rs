@@ -26,7 +26,10 @@ mod update;
 
 use std::{sync::Arc, time::Duration};
 
-use qpc_rpc::{AuthServiceServer, DeliveryServiceClient, KeyTransparencyServiceClient, Service};
+use qpc_rpc::{
+    AuthServiceServer, CacheServiceClient, DeliveryServiceClient, KeyTransparencyServiceClient,
+    Service,
+};
 use qpc_runtime::{
     Config, Context, Fatal,
     database::{PgPool, Schema},
@@ -52,12 +55,13 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
     let directory =
         KeyTransparencyServiceClient::new(context.channel(Service::KeyTransparency).await);
     let delivery = DeliveryServiceClient::new(context.channel(Service::Delivery).await);
+    let cache = CacheServiceClient::new(context.channel(Service::Cache).await);
     let auth = Arc::new(Auth {
         config: context.config.clone(),
         opaque: OpaqueKeys::load(&context, &pool).await?,
         session: SessionKeys::load(&context, &pool).await?,
         publisher: Publisher::start(&context, pool.clone(), directory),
-        burner: Burner::start(&context, pool.clone(), delivery),
+        burner: Burner::start(&context, pool.clone(), delivery, cache),
         metrics: AuthMetrics::new(&context.metrics, pool.clone()),
         pool,
     });

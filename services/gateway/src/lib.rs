@@ -74,6 +74,8 @@ struct Gateway {
     buffers: Buffers,
     /// By address.
     account_calls: InFlight<String>,
+    /// Apart from the other calls, so that a slow file store holds up no chat.
+    account_transfers: InFlight<String>,
     /// Keeps a stolen device, however many connections it has, from crowding out its own revocation.
     device_calls: InFlight<DeviceId>,
     refusals: Refusals,
@@ -105,6 +107,11 @@ impl Gateway {
                 CALLS_PER_ACCOUNT,
                 &metrics.limits.account_calls,
             ),
+            account_transfers: InFlight::new(
+                "transfers at once by this account",
+                CALLS_PER_ACCOUNT,
+                &metrics.limits.account_calls,
+            ),
             device_calls: InFlight::new(
                 "calls at once by this device",
                 CALLS_PER_ACCOUNT,
@@ -123,6 +130,7 @@ impl Gateway {
             swept.admission.forget_quiet_sources();
             swept.refusals.forget_quiet_sources();
             swept.account_calls.forget_idle();
+            swept.account_transfers.forget_idle();
             swept.device_calls.forget_idle();
             async { Ok(()) }
         });

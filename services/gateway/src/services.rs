@@ -2,8 +2,8 @@
 
 use futures::future::try_join_all;
 use qpc_rpc::{
-    AuthServiceClient, DeliveryServiceClient, KeyTransparencyServiceClient, ReadinessServiceClient,
-    Service, from_status,
+    AuthServiceClient, CacheServiceClient, DeliveryServiceClient, KeyTransparencyServiceClient,
+    ReadinessServiceClient, Service, from_status,
 };
 use qpc_runtime::{
     Context,
@@ -16,6 +16,7 @@ pub(crate) struct Services {
     auth: Channel,
     delivery: Channel,
     directory: Channel,
+    cache: Channel,
 }
 
 impl Services {
@@ -24,6 +25,7 @@ impl Services {
             auth: context.channel(Service::Auth).await,
             delivery,
             directory: context.channel(Service::KeyTransparency).await,
+            cache: context.channel(Service::Cache).await,
         }
     }
 
@@ -40,12 +42,17 @@ impl Services {
             .max_decoding_message_size(MESSAGE_BYTES)
     }
 
+    pub(crate) fn cache(&self) -> CacheServiceClient<Channel> {
+        CacheServiceClient::new(self.cache.clone())
+    }
+
     /// The error names a service that is not ready.
     pub(crate) async fn check_ready(&self) -> Result<(), WireError> {
         let services = [
             (Service::Auth, &self.auth),
             (Service::Delivery, &self.delivery),
             (Service::KeyTransparency, &self.directory),
+            (Service::Cache, &self.cache),
         ];
         let checks = services.map(|(service, channel)| async move {
             let mut client = ReadinessServiceClient::new(channel.clone());

@@ -45,6 +45,7 @@ fn about(service: Service) -> &'static str {
         Service::Auth => "Run the service for accounts, logins and KeyPackages",
         Service::Delivery => "Run the service that stores and orders encrypted messages",
         Service::KeyTransparency => "Run the verifiable directory of account keys",
+        Service::Cache => "Run the store of encrypted attachments and build artifacts",
     }
 }
 

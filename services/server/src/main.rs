@@ -6,32 +6,19 @@ mod dev;
 mod services;
 mod witness;
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-    time::Duration,
-};
+use std::{process::ExitCode, time::Duration};
 
-use anyhow::{Context as _, anyhow};
+use anyhow::Context as _;
 use clap::ArgMatches;
 use clap_complete::Shell;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use qpc_runtime::{Fatal, config::Sources};
+use qpc_runtime::{Fatal, conclude, config::Sources, print};
 
 fn main() -> ExitCode {
-    let outcome = match dev::Launch::requested() {
+    conclude(match dev::Launch::requested() {
         Some(launch) => launch.become_program(),
         None => dispatch(&cli::command().get_matches()),
-    };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            for line in error.to_string().lines() {
-                let _ = writeln!(io::stderr(), "error: {line}");
-            }
-            ExitCode::from(error.exit_code())
-        }
-    }
+    })
 }
 
 fn dispatch(matches: &ArgMatches) -> Result<(), Fatal> {
@@ -71,16 +58,5 @@ fn raise_file_limit() {
         && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_err()
     {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(MACOS_LIMIT), hard);
-    }
-}
-
-/// Writes to standard output. A reader that has gone away, such as `head`, is no error.
-fn print(bytes: &[u8]) -> Result<(), Fatal> {
-    let mut stdout = io::stdout().lock();
-    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(anyhow!("cannot write to standard output: {error}").into())
-        }
-        _ => Ok(()),
     }
 }

@@ -12,8 +12,8 @@ use qpc_runtime::{
 /// The command that runs every service.
 pub(crate) const ALL: &str = "all";
 
-pub(crate) const SCHEMAS: [Schema; 3] =
-    [qpc_auth::SCHEMA, qpc_delivery::SCHEMA, qpc_key_transparency::SCHEMA];
+pub(crate) const SCHEMAS: [Schema; 4] =
+    [qpc_auth::SCHEMA, qpc_delivery::SCHEMA, qpc_key_transparency::SCHEMA, qpc_cache::SCHEMA];
 
 /// Runs the command `name` until SIGTERM.
 pub(crate) async fn run(name: &str, config: Config) -> Result<(), Fatal> {
@@ -60,5 +60,6 @@ fn runner(service: Service) -> Runner {
         Service::Auth => |context| Box::pin(qpc_auth::run(context)),
         Service::Delivery => |context| Box::pin(qpc_delivery::run(context)),
         Service::KeyTransparency => |context| Box::pin(qpc_key_transparency::run(context)),
+        Service::Cache => |context| Box::pin(qpc_cache::run(context)),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use Service::{Auth, Delivery, Gateway, KeyTransparency};
+use Service::{Auth, Cache, Delivery, Gateway, KeyTransparency};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Service {
@@ -10,10 +10,14 @@ pub enum Service {
     Auth,
     Delivery,
     KeyTransparency,
+    Cache,
 }
 
 impl Service {
-    pub const ALL: [Self; 4] = [Gateway, Auth, Delivery, KeyTransparency];
+    pub const ALL: [Self; 5] = [Gateway, Auth, Delivery, KeyTransparency, Cache];
+
+    /// Those that serve gRPC and have tables.
+    pub const BEHIND_GATEWAY: [Self; 4] = [Auth, Delivery, KeyTransparency, Cache];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -21,6 +25,7 @@ impl Service {
             Auth => "auth",
             Delivery => "delivery",
             KeyTransparency => "key-transparency",
+            Cache => "cache",
         }
     }
 
@@ -73,6 +78,11 @@ const RULES: &[(&str, &[Service])] = &[
     ("KeyTransparencyService/GetHistory", &[Gateway]),
     ("KeyTransparencyService/GetCheckpoints", &[Gateway]),
     ("KeyTransparencyService/GetEpochs", &[Gateway]),
+    ("CacheService/BeginAttachment", &[Gateway]),
+    ("CacheService/PutAttachmentPart", &[Gateway]),
+    ("CacheService/FinishAttachment", &[Gateway]),
+    ("CacheService/GetAttachmentPart", &[Gateway]),
+    ("CacheService/DisownAttachments", &[Auth]),
 ];
 
 /// The method's name and the services that may call it. A path with no rule is open to none.

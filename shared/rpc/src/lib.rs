@@ -9,6 +9,8 @@ pub use caller::{CallerDevice, caller, caller_device, on_behalf_of};
 pub use generated::{
     auth_service_client::AuthServiceClient,
     auth_service_server::{AuthService, AuthServiceServer},
+    cache_service_client::CacheServiceClient,
+    cache_service_server::{CacheService, CacheServiceServer},
     delivery_service_client::DeliveryServiceClient,
     delivery_service_server::{DeliveryService, DeliveryServiceServer},
     key_transparency_service_client::KeyTransparencyServiceClient,

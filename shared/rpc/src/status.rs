@@ -18,6 +18,7 @@ pub fn to_status(error: &WireError) -> Status {
         ErrorCode::NameTaken | ErrorCode::ChannelExists => Code::AlreadyExists,
         ErrorCode::NoSuchAccount | ErrorCode::NoSuchChannel | ErrorCode::Expired => Code::NotFound,
         ErrorCode::Stale => Code::Aborted,
+        ErrorCode::Damaged => Code::DataLoss,
         ErrorCode::ChannelAccessDenied => Code::PermissionDenied,
     };
     Status::with_details(code, &error.message, error.encode_to_vec().into())

@@ -71,6 +71,16 @@ impl Context {
         grpc::serve(self, listener, routes).await
     }
 
+    /// Why the service is not ready, if it is not.
+    pub fn problem(&self) -> Option<String> {
+        self.shared.health.problems().remove(&self.service)
+    }
+
+    /// Whether no other service runs in this process.
+    pub fn is_alone(&self) -> bool {
+        self.shared.local.keys().eq([&self.service])
+    }
+
     /// For a service that does not call [`Context::serve`].
     pub fn report_ready(&self) {
         self.shared.health.enter(self.service, Phase::Serving);

@@ -5,6 +5,7 @@
 //! service or several.
 
 mod admin;
+mod command;
 pub mod config;
 mod context;
 pub mod database;
@@ -15,11 +16,14 @@ pub mod http;
 pub mod listen;
 mod metrics;
 mod process;
+mod rate;
 pub mod telemetry;
 
 pub use admin::serve_metrics;
+pub use command::{conclude, print};
 pub use config::Config;
 pub use context::Context;
 pub use error::{Fatal, Fault};
 pub use metrics::Metrics;
 pub use process::{Process, Runner, termination};
+pub use rate::quota;

@@ -132,9 +132,13 @@ impl Process {
 
     /// Callers stop before those they call, so that calls in flight can finish.
     async fn drain(&mut self) {
-        for service in
-            [Service::Gateway, Service::Delivery, Service::Auth, Service::KeyTransparency]
-        {
+        for service in [
+            Service::Gateway,
+            Service::Delivery,
+            Service::Auth,
+            Service::Cache,
+            Service::KeyTransparency,
+        ] {
             while let Some(stop) = self.stops.get(&service) {
                 stop.cancel();
                 match self.running.join_next().await {

@@ -55,6 +55,10 @@ id!(
     /// Chosen at random by the sender, and carried inside the ciphertext.
     MessageId, "message"
 );
+id!(
+    /// Chosen at random by the sender. Whoever knows it may fetch the sealed file.
+    AttachmentId, "file"
+);
 
 /// Names a log. Clients choose channel ids, so inboxes have a namespace of their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

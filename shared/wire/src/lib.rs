@@ -10,7 +10,7 @@ mod id;
 pub mod limits;
 mod method;
 
-pub use id::{ChannelId, DeviceId, Log, MessageId};
+pub use id::{AttachmentId, ChannelId, DeviceId, Log, MessageId};
 pub use method::{Access, Call, Method, PushEvent};
 pub use pb::{Error as WireError, ErrorCode};
 

@@ -31,6 +31,17 @@ pub const SMALL_REQUEST_BYTES: usize = 64 * 1024;
 /// The most bytes of entries in one push. Larger ones are announced, and the reader fetches them.
 pub const PUSH_BYTES: usize = 64 * 1024;
 
+/// The plaintext of each part of an attachment but the last.
+pub const PART_BYTES: u64 = MIB;
+
+/// What sealing adds to each part.
+pub const PART_OVERHEAD: u64 = 41;
+
+pub const SEALED_PART_BYTES: u64 = PART_BYTES + PART_OVERHEAD;
+
+/// The last part is padded to at most the next multiple of this.
+const PADDING_STEP: u64 = 64 * 1024;
+
 /// No frame is larger, whatever the settings.
 pub const FRAME_BYTES: usize = 128 << 20;
 
@@ -43,7 +54,14 @@ impl pb::Limits {
         key_package_bytes: MIB,
         commit_bytes: 16 * MIB,
         channel_devices: 1000,
+        attachment_bytes: 1024 * MIB,
     };
+
+    /// What the largest attachment comes to, padded and sealed.
+    pub fn sealed_attachment_bytes(&self) -> u64 {
+        let padded = self.attachment_bytes.div_ceil(PADDING_STEP).saturating_mul(PADDING_STEP);
+        padded.saturating_add(padded.div_ceil(PART_BYTES) * PART_OVERHEAD)
+    }
 
     /// The largest request body that `method` takes.
     pub fn request_bytes(&self, method: Method) -> usize {
@@ -55,6 +73,7 @@ impl pb::Limits {
                 size(self.key_package_bytes).saturating_add(4 * SMALL_REQUEST_BYTES)
             }
             Method::PutList => LIST_BYTES,
+            Method::PutAttachmentPart => size(SEALED_PART_BYTES) + 1024,
             _ => SMALL_REQUEST_BYTES,
         };
         limit.min(FRAME_BYTES)

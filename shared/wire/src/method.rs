@@ -94,6 +94,18 @@ methods! {
     302 GetHistory, Device, GetHistoryRequest -> GetHistoryResponse;
     303 GetCheckpoints, Device, GetCheckpointsRequest -> GetCheckpointsResponse;
     304 GetEpochs, Device, GetEpochsRequest -> GetEpochsResponse;
+
+    400 BeginAttachment, Device, BeginAttachmentRequest -> BeginAttachmentResponse;
+    401 PutAttachmentPart, Device, PutAttachmentPartRequest -> PutAttachmentPartResponse;
+    402 FinishAttachment, Device, FinishAttachmentRequest -> FinishAttachmentResponse;
+    403 GetAttachmentPart, Device, GetAttachmentPartRequest -> GetAttachmentPartResponse;
+}
+
+impl Method {
+    /// Whether it moves a part of an attachment, and so may take long.
+    pub fn is_transfer(self) -> bool {
+        matches!(self, Self::PutAttachmentPart | Self::GetAttachmentPart)
+    }
 }
 
 /// What a push frame carries. A client ignores events that it does not know.

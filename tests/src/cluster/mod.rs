@@ -39,11 +39,10 @@ impl Cluster {
             let replica = stack.replica_on(service, database.address());
             planned.push((service, Relay::to(replica.address()).await, replica));
         }
-        let addresses =
-            [Service::Auth, Service::Delivery, Service::KeyTransparency].map(|called| {
-                let replicas = planned.iter().filter(|(service, ..)| *service == called);
-                (called, replicas.map(|(_, relay, _)| relay.address).collect::<Vec<_>>())
-            });
+        let addresses = Service::BEHIND_GATEWAY.map(|called| {
+            let replicas = planned.iter().filter(|(service, ..)| *service == called);
+            (called, replicas.map(|(_, relay, _)| relay.address).collect::<Vec<_>>())
+        });
         let nodes = planned.into_iter().map(async |(service, relay, mut replica)| {
             for (called, replicas) in &addresses {
                 replica = replica.calling(*called, replicas);

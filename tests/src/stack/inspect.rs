@@ -8,7 +8,7 @@ use serde_json::Value;
 use sqlx::{PgPool, postgres::PgPoolOptions};
 
 use super::Stack;
-use crate::{Credentials, Grpc, Metrics, Program};
+use crate::{Credentials, Curl, Grpc, Metrics, Output, Program};
 
 impl Stack {
     /// All that the services and PostgreSQL have logged, over every start.
@@ -47,6 +47,22 @@ impl Stack {
     pub fn directory_address(&self) -> SocketAddr {
         let address = self.env["QPC_DIRECTORY_URL"].strip_prefix("http://");
         address.and_then(|address| address.parse().ok()).expect("QPC_DIRECTORY_URL has an address")
+    }
+
+    /// `qpc-ops --data-dir DIR ARGUMENTS`, run to its end.
+    pub async fn ops(&self, arguments: &[&str]) -> Output {
+        Program::new(Program::built("qpc-ops"))
+            .arg("--data-dir")
+            .arg(&self.dir)
+            .args(arguments)
+            .run()
+            .await
+    }
+
+    /// A build machine with a new API key. `arguments` follow `cache-key create`.
+    pub async fn build_machine(&self, arguments: &[&str]) -> Curl {
+        let key = self.ops(&[&["cache-key", "create"], arguments].concat()).await.ok().stdout;
+        Curl::new(&self.env["QPC_CACHE_URL"], key.strip_suffix('\n').expect("one line"))
     }
 
     /// The answer to a GET of `/v1/directory/PATH`, which must succeed.

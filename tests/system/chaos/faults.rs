@@ -60,6 +60,7 @@ impl Fault {
                     Service::Gateway | Service::Delivery => traffic.stall(beats).await,
                     // Logins and proofs last a while, so those who have them may chat on.
                     Service::Auth | Service::KeyTransparency => traffic.run(beats).await,
+                    Service::Cache => traffic.flow().await,
                 }
                 traffic.during(cluster.mend()).await;
             }

@@ -7,8 +7,6 @@ use sqlx::{AssertSqlSafe, ConnectOptions, PgConnection, Row, postgres::PgConnect
 
 use super::Listeners;
 
-const WITH_TABLES: [Service; 3] = [Service::Auth, Service::Delivery, Service::KeyTransparency];
-
 #[tokio::test]
 async fn a_services_role_reads_its_own_tables_and_no_others_and_alters_none() {
     let stack = Stack::start().await;
@@ -17,7 +15,7 @@ async fn a_services_role_reads_its_own_tables_and_no_others_and_alters_none() {
     let tables: Vec<(String, String)> =
         sqlx::query_as(query).fetch_all(&stack.sql().await).await.unwrap();
 
-    for service in WITH_TABLES {
+    for service in Service::BEHIND_GATEWAY {
         let own = service.name().replace('-', "_");
         assert!(tables.iter().any(|(schema, _)| *schema == own));
         let mut role = connect(&stack.role_url(service)).await;

@@ -34,6 +34,7 @@ async fn another_stacks_variables_are_ignored_and_other_settings_are_honoured() 
         let hello = stack.connect(Transport::Quic).await.call(pb::HelloRequest {}).await.unwrap();
         let limits = pb::Limits {
             channel_devices: 1000,
+            attachment_bytes: 1 << 30,
             message_bytes: 64 << 10,
             commit_bytes: 2 << 20,
             key_package_bytes: 32 << 10,
@@ -65,7 +66,7 @@ async fn a_split_service_is_given_only_its_own_secrets_and_all_the_files_it_may_
         let variables = fs::read(format!("/proc/{pid}/environ")).unwrap();
         let variables = String::from_utf8_lossy(&variables);
         assert!(!variables.contains(stack.owner_url()));
-        for other in [Service::Auth, Service::Delivery, Service::KeyTransparency] {
+        for other in Service::BEHIND_GATEWAY {
             assert_eq!(variables.contains(&stack.role_url(other)), other == service);
             assert_eq!(variables.contains(&format!("/{other}-key.pem")), other == service);
         }

@@ -2,6 +2,7 @@
 
 mod account;
 mod directory;
+mod file;
 mod group;
 mod identity;
 mod key;
@@ -11,11 +12,12 @@ mod send;
 
 use clap::CommandFactory;
 use futures::TryStreamExt;
-use qpc_sdk::{Client, Conversation, ErrorKind, Home};
+use qpc_sdk::{Client, Conversation, ErrorKind, Home, LinkState, Overwrite};
 
 use crate::{
     args::{AccountCommand, Args, Command, DeviceCommand, Options},
     failure::{Failure, Result},
+    input,
     output::{self, Item, Names, Output},
     setup,
 };
@@ -62,21 +64,38 @@ pub(crate) async fn run(Args { command, options }: Args) -> Result {
             })
             .await
         }
-        Command::Send { name, text, group, lines } => {
+        Command::Send { name, text, group, lines, file } => {
             // With --group, the first argument is the message.
             let (name, text) = if group.is_some() { (None, name) } else { (name, text) };
-            if lines == text.is_some() {
+            if lines == text.is_some() && file.is_none() {
                 return Err(Failure::usage("give either a message or --lines"));
             }
             let (to, text) = (Target::of(name, group), text.map(send::text_argument).transpose()?);
             with_client(options, async |client| {
                 let conversation = to.find(client).await?;
-                match text {
-                    Some(text) => send::one(client, out, &conversation, text).await,
-                    None => send::lines(client, out, &conversation).await,
+                match (file, text) {
+                    (Some(path), text) => {
+                        let text =
+                            text.unwrap_or(Some(String::new())).map_or_else(input::whole, Ok)?;
+                        file::send(client, out, &conversation, &path, &text).await
+                    }
+                    (None, Some(text)) => send::one(client, out, &conversation, text).await,
+                    (None, None) => send::lines(client, out, &conversation).await,
                 }
             })
             .await
+        }
+        Command::Download { id, output, force, from } => {
+            let overwrite = if force { Overwrite::Yes } else { Overwrite::No };
+            with_client(options, async |client| {
+                file::download(client, out, id, from.as_deref(), &output, overwrite).await
+            })
+            .await
+        }
+        // Its listener sends the files that wait, and a signal must end it at once.
+        Command::Recv { wait, follow: true } => {
+            let client = setup::open(options).await?;
+            close(&client, recv::run(&client, out, wait, true).await).await
         }
         Command::Recv { wait, follow } => {
             with_client(options, async |client| recv::run(client, out, wait, follow).await).await
@@ -173,6 +192,12 @@ async fn sync_if_online(client: &Client) -> Result<bool> {
 async fn with_client(options: &Options, work: impl AsyncFnOnce(&Client) -> Result) -> Result {
     let client = setup::open(options).await?;
     let outcome = work(&client).await;
+    // Last, so that no message waits for a file.
+    if outcome.is_ok()
+        && matches!(client.link_state(), LinkState::Established | LinkState::Rotating)
+    {
+        file::send_waiting(&client).await;
+    }
     close(&client, outcome).await
 }
 
@@ -204,8 +229,11 @@ async fn probe(options: &Options, out: Output, every_service: bool) -> Result {
     if let Ok(Some(client)) = setup::open_without_asking(options).await
         && client.outbox_len().await.is_ok_and(|count| count > 0)
     {
-        if let Err(error) = client.sync().await {
-            output::complain("warning", format!("the outbox did not go out: {error}"));
+        match client.sync().await {
+            Ok(()) => file::send_waiting(&client).await,
+            Err(error) => {
+                output::complain("warning", format!("the outbox did not go out: {error}"))
+            }
         }
         client.close().await;
     }
@@ -215,6 +243,9 @@ async fn probe(options: &Options, out: Output, every_service: bool) -> Result {
 async fn history(client: &Client, out: Output, target: &Target) -> Result {
     let mut events = client.history_of(target.find(client).await?);
     let online = sync_if_online(client).await?;
+    if online {
+        file::send_waiting(client).await;
+    }
     let names = Names::all(client).await?;
     let mut is_empty = true;
     while let Some(event) = events.try_next().await? {

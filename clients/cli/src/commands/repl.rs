@@ -5,11 +5,11 @@ use std::{
     io::{self, IsTerminal},
 };
 
-use qpc_sdk::Client;
+use qpc_sdk::{Client, Overwrite};
 use rustyline::{DefaultEditor, ExternalPrinter, error::ReadlineError};
 use tokio::sync::mpsc;
 
-use super::{Target, group, history, recv};
+use super::{Target, file, group, history, recv};
 use crate::{
     failure::{Failure, Result},
     output::{self, Item, Output},
@@ -18,6 +18,8 @@ use crate::{
 const HELP: &str = "\
 /to NAME          write to NAME from now on
 /send NAME TEXT   send one message to NAME
+/file PATH        send a file
+/save ID PATH     save the file of message ID
 /group GROUP      write to GROUP from now on
 /groups           list your groups
 /members [GROUP]  list a group's members
@@ -126,6 +128,19 @@ impl Shell<'_> {
             ("send", rest) => match first_word(rest) {
                 (_, "") => Err(Failure::usage("/send takes a name and a message")),
                 (name, text) => self.send(&Target::Person(name.into()), text).await,
+            },
+            ("file", "") => Err(Failure::usage("/file takes a path")),
+            ("file", path) => {
+                let to = self.chosen("", Target::Person)?.find(client).await?;
+                file::send(client, out, &to, path.trim_end().as_ref(), "").await
+            }
+            ("save", rest) => match first_word(rest) {
+                (_, "") => Err(Failure::usage("/save takes a message's id and a path")),
+                (id, path) => {
+                    let id = crate::args::message_id(id).map_err(Failure::usage)?;
+                    file::download(client, out, id, None, path.trim_end().as_ref(), Overwrite::No)
+                        .await
+                }
             },
             ("to", "") => Err(Failure::usage("/to takes a name")),
             ("to", name) => {

@@ -109,7 +109,10 @@ impl LineSender<'_> {
     }
 }
 
-fn print_ids(out: Output, outcome: &std::result::Result<Vec<MessageId>, Error>) -> Result {
+pub(super) fn print_ids(
+    out: Output,
+    outcome: &std::result::Result<Vec<MessageId>, Error>,
+) -> Result {
     match outcome {
         Ok(ids) => print_each(out, ids, Item::sent),
         Err(Error::Queued { ids, .. }) => print_each(out, ids, Item::queued),

@@ -1,5 +1,6 @@
 //! The events of `recv` and `history`.
 
+use indicatif::HumanBytes;
 use qpc_sdk::{Address, Client, Conversation, Event, Group, GroupChange, GroupId, Message};
 use serde_json::json;
 
@@ -68,9 +69,16 @@ impl<'a> Names<'a> {
         };
         let flag = if message.from_revoked_device { " (from a revoked device)" } else { "" };
         let sent_at = message.sent_at.into();
+        let file = message.attachment.as_ref();
+        // Before the colon, so that no text can pose as a file, and quoted, so that no name can end it.
+        let with_file = file.map_or_else(String::new, |file| {
+            let name = escape(&file.name).replace('"', "\\\"");
+            format!(" sent the file \"{name}\" ({}, id {id})", HumanBytes(file.size))
+        });
+        let colon = if text.is_empty() && file.is_some() { "" } else { ": " };
         let mut item = Item {
             text: format!(
-                "{} {route}{flag}: {}",
+                "{} {route}{flag}{with_file}{colon}{}",
                 humantime::format_rfc3339_seconds(sent_at),
                 escape(text)
             ),
@@ -83,7 +91,7 @@ impl<'a> Names<'a> {
                 "text": text,
                 "sent_at": humantime::format_rfc3339_millis(sent_at).to_string(),
                 "reply_to": null,
-                "attachment": null,
+                "attachment": file.map(|file| json!({"name": file.name, "size": file.size})),
             }),
         };
         if message.from_revoked_device {

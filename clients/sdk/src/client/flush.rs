@@ -10,7 +10,7 @@ use tokio::sync::OwnedMutexGuard;
 use super::{Client, lock};
 use crate::{
     Conversation, Error, Result,
-    device::{Batch, Fate, Intent, Receipt, Step},
+    device::{Batch, Device, Fate, Intent, Receipt, Step},
     home::blocking,
     mls::key_package::{self, Checked},
     random,
@@ -28,13 +28,13 @@ impl Client {
     pub(super) async fn enqueue_and_flush(
         &self,
         conversation: &Conversation,
-        texts: Vec<String>,
+        enqueue: impl FnOnce(&Device<'_>, &Conversation) -> Result<Receipt> + Send + 'static,
     ) -> Result<Vec<MessageId>> {
         let _turn = self.turn(conversation).await;
         let (wanted, started) = (conversation.clone(), self.0.started);
         // Usually the first step is the append itself, and then one write to the disk serves both.
         let queue = self.with_synced(move |device| {
-            Ok((device.enqueue(&wanted, texts)?, device.next_step(&wanted, None, started)?))
+            Ok((enqueue(device, &wanted)?, device.next_step(&wanted, None, started)?))
         });
         let (receipt, step) = queue.await?;
         let mut run = Run { own: receipt, ..Run::new(self, conversation) };
@@ -321,7 +321,7 @@ impl<'a> Run<'a> {
 
     /// Fails with `error`, unless giving up the messages numbered below `end` deals with it.
     async fn give_up(&mut self, end: u64, error: Error) -> Result<()> {
-        if !is_final(&error) || self.intent.is_some() {
+        if !error.is_final() || self.intent.is_some() {
             return Err(error);
         }
         let (wanted, refusal, own) = (self.conversation.clone(), error.clone(), self.own.clone());
@@ -332,13 +332,4 @@ impl<'a> Run<'a> {
         self.refusal = Some(error.clone());
         if any || end < u64::MAX { Ok(()) } else { Err(error) }
     }
-}
-
-/// Whether trying again would only be refused again.
-fn is_final(error: &Error) -> bool {
-    matches!(error, Error::NoKeyPackage(_) | Error::NotAllowed(_) | Error::Burned(_))
-        || matches!(
-            error.code(),
-            Some(ErrorCode::NoSuchAccount | ErrorCode::TooLarge | ErrorCode::LimitReached)
-        )
 }

@@ -56,7 +56,7 @@ impl Client {
             let (report, status) = watch::channel(Status::Connecting);
             Arc::new(Follower {
                 status,
-                _task: AbortOnDropHandle::new(tokio::spawn(self.clone().stay_connected(report))),
+                _task: AbortOnDropHandle::new(tokio::spawn(self.clone().serve_listeners(report))),
             })
         });
         *shared = Arc::downgrade(&follower);
@@ -69,6 +69,21 @@ impl Client {
     /// Where the connection to the server stands. Without a [`Listener`], only a call dials.
     pub fn link_state(&self) -> LinkState {
         *self.0.link.state().borrow()
+    }
+
+    async fn serve_listeners(self, report: watch::Sender<Status>) {
+        let status = report.subscribe();
+        // A task of its own, so that neither waits for the other's transactions.
+        let _files = AbortOnDropHandle::new(tokio::spawn(self.clone().keep_sending_files(status)));
+        self.stay_connected(report).await;
+    }
+
+    async fn keep_sending_files(self, mut status: watch::Receiver<Status>) {
+        while status.wait_for(|status| matches!(status, Status::Online)).await.is_ok() {
+            // What fails still waits, and is tried again.
+            let _ = self.send_waiting_files(|_| {}).await;
+            let _ = tokio::time::timeout(SYNC_PERIOD, status.changed()).await;
+        }
     }
 
     async fn stay_connected(self, report: watch::Sender<Status>) {

@@ -4,6 +4,7 @@ mod account;
 mod audit;
 mod burn;
 mod contacts;
+mod download;
 mod enrol;
 mod flush;
 mod groups;
@@ -17,7 +18,9 @@ mod outside;
 mod prove;
 mod stamp;
 mod sync;
+mod transfer;
 mod unread;
+mod upload;
 mod watch;
 mod witnessed;
 
@@ -144,7 +147,9 @@ impl Client {
         }
         // What can be refused for good is refused before it is queued.
         match self.prepare_to_send(conversation).await {
-            Ok(()) => self.enqueue_and_flush(conversation, texts).await,
+            Ok(()) => {
+                self.enqueue_and_flush(conversation, |device, to| device.enqueue(to, texts)).await
+            }
             Err(cause) if cause.is_transient() => Err(Error::Queued {
                 ids: self.queue_in(conversation, texts).await?,
                 cause: cause.into(),
@@ -173,9 +178,13 @@ impl Client {
         self.resolve(name).map(Conversation::Direct)
     }
 
-    /// How many messages wait in the outbox.
+    /// How many messages wait in the outbox, or for their file to go out.
     pub async fn outbox_len(&self) -> Result<u64> {
-        self.with(|device| Ok(device.waiting()?.iter().map(|(_, count)| count).sum())).await
+        self.with(|device| {
+            let unsent: u64 = device.waiting()?.iter().map(|(_, count)| count).sum();
+            Ok(unsent + device.waiting_files()?.len() as u64)
+        })
+        .await
     }
 
     /// The conversation with `name`. See [`Client::history_of`].

@@ -20,7 +20,7 @@ const CURSORS_PER_CALL: usize = 1000;
 
 impl Client {
     /// Reads all that is new, checks the key directory, sends all that waits, and refills KeyPackages
-    /// if they run low.
+    /// if they run low. Files that wait are for [`Client::send_waiting_files`], since they may take long.
     ///
     /// What goes wrong in one conversation does not stop the others, and becomes a warning event.
     pub async fn sync(&self) -> Result<()> {

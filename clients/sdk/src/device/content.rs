@@ -4,7 +4,7 @@ use prost::Message as _;
 use qpc_identity::Address;
 use qpc_wire::{MessageId, pb};
 
-use crate::{Conversation, Message, Timestamp};
+use crate::{Attachment, Conversation, Message, Timestamp};
 
 const SMALLEST_CLASS: usize = 256;
 const LARGE_STEP: usize = 64 * 1024;
@@ -17,7 +17,11 @@ pub(super) fn encode(
     sequence: u64,
     checkpoint: Option<pb::ShortCheckpoint>,
 ) -> Vec<u8> {
-    let body = Some(pb::content::Body::Text(message.text.clone()));
+    // A file is a kind of its own, so that a release that knows none shows a gap, and not just the text.
+    let body = Some(match &message.attachment {
+        None => pb::content::Body::Text(message.text.clone()),
+        Some(attachment) => pb::content::Body::File(attachment.encode(&message.text)),
+    });
     pad(pb::Content {
         id: message.id.into(),
         sent_at_ms: message.sent_at.millis(),
@@ -48,7 +52,12 @@ pub(super) fn decode(
     from: Address,
 ) -> Option<(Message, u64, Option<pb::ShortCheckpoint>)> {
     let content = pb::Content::decode(plaintext).ok()?;
-    let pb::content::Body::Text(text) = content.body?;
+    let (attachment, text) = match content.body? {
+        pb::content::Body::Text(text) => (None, text),
+        pb::content::Body::File(file) => {
+            Attachment::decode(file).map(|(it, text)| (Some(it.into()), text))?
+        }
+    };
     let id = MessageId::parse(&content.id).ok()?;
     let sent_at = Timestamp::from_millis(content.sent_at_ms);
     Some((
@@ -59,6 +68,7 @@ pub(super) fn decode(
             text,
             sent_at,
             from_revoked_device: false,
+            attachment,
         },
         content.sequence,
         content.checkpoint,
@@ -66,7 +76,7 @@ pub(super) fn decode(
 }
 
 /// Powers of two up to 64 KiB, and multiples of that from there.
-fn size_class(size: usize) -> usize {
+pub(crate) fn size_class(size: usize) -> usize {
     if size <= LARGE_STEP {
         size.next_power_of_two().max(SMALLEST_CLASS)
     } else {
@@ -93,6 +103,7 @@ mod tests {
                 text: "x".repeat(length),
                 sent_at: Timestamp::now(),
                 from_revoked_device: false,
+                attachment: None,
             };
             let bytes = encode(&message, 7, None);
             assert_eq!(decode(&bytes, &conversation, from.clone()), Some((message, 7, None)));

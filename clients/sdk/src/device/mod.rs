@@ -36,11 +36,13 @@ mod review;
 #[cfg(test)]
 mod tests;
 mod trouble;
+mod uploads;
 mod vet;
 
 pub(crate) use audit::Progress;
 pub(crate) use channel::Standing;
 pub(crate) use contact::{LOOKUP_LIFETIME, PROOF_LIFETIME, proved_record};
+pub(crate) use content::size_class;
 pub(crate) use directory::{Found, Lookup, Wanted, verify_head};
 pub(crate) use gossip::Heard;
 pub(crate) use history::Page;

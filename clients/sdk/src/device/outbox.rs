@@ -98,6 +98,28 @@ impl Device<'_> {
         conversation: &Conversation,
         texts: Vec<String>,
     ) -> Result<Receipt> {
+        let messages = texts.into_iter().map(|text| self.compose(conversation, text));
+        self.enqueue_messages(conversation, messages.collect())
+    }
+
+    pub(crate) fn compose(&self, conversation: &Conversation, text: String) -> Message {
+        Message {
+            id: MessageId(crate::random::choice()),
+            conversation: conversation.clone(),
+            from: self.me.address.clone(),
+            text,
+            sent_at: self.now,
+            from_revoked_device: false,
+            attachment: None,
+        }
+    }
+
+    /// Fails if `messages` may not be sent, as far as this device can tell by itself.
+    pub(crate) fn check_sendable(
+        &self,
+        conversation: &Conversation,
+        messages: &[Message],
+    ) -> Result<()> {
         self.stopped()?.map_or(Ok(()), Err)?;
         match conversation {
             Conversation::Direct(peer) if self.is_blocked(peer)? => {
@@ -106,6 +128,24 @@ impl Device<'_> {
             Conversation::Direct(_) => {}
             Conversation::Group(id) => self.check_member(*id)?,
         }
+        let limit = self.message_limit()?;
+        for Message { text, attachment, .. } in messages {
+            if text.is_empty() && attachment.is_none() {
+                return Err(Error::Input("the message is empty".into()));
+            } else if text.len() as u64 > limit {
+                return Err(Error::TooLarge { size: text.len(), limit });
+            }
+        }
+        Ok(())
+    }
+
+    /// It writes nothing if it refuses.
+    pub(crate) fn enqueue_messages(
+        &self,
+        conversation: &Conversation,
+        messages: Vec<Message>,
+    ) -> Result<Receipt> {
+        self.check_sendable(conversation, &messages)?;
         let mut outbox = match OUTBOXES.all(self.txn).get(conversation)? {
             Some(outbox) => outbox,
             None => {
@@ -118,31 +158,16 @@ impl Device<'_> {
                 }
             }
         };
-        if outbox.unsent.end - outbox.first + texts.len() as u64 > MAX_WAITING {
+        if outbox.unsent.end - outbox.first + messages.len() as u64 > MAX_WAITING {
             return Err(Error::Input(format!(
                 "an outbox holds at most {MAX_WAITING} messages; let those go out first"
             )));
         }
-        let (limit, items) = (self.message_limit()?, ITEMS.of(self.txn, conversation));
-        let (mut ids, first_number) = (Vec::with_capacity(texts.len()), outbox.unsent.end);
-        for text in texts {
-            if text.is_empty() {
-                return Err(Error::Input("the message is empty".into()));
-            } else if text.len() as u64 > limit {
-                return Err(Error::TooLarge { size: text.len(), limit });
-            }
-            let id = MessageId(crate::random::choice());
-            let message = Message {
-                id,
-                conversation: conversation.clone(),
-                from: self.me.address.clone(),
-                text,
-                sent_at: self.now,
-                from_revoked_device: false,
-            };
+        let (items, first_number) = (ITEMS.of(self.txn, conversation), outbox.unsent.end);
+        let ids = messages.iter().map(|message| message.id).collect();
+        for message in messages {
             items.put(&outbox.unsent.end, &Item { message, sealed: None })?;
             outbox.unsent.end += 1;
-            ids.push(id);
         }
         self.save_outbox(&outbox)?;
         Ok(Receipt { ids, first_number, stored: 0 })

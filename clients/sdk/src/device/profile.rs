@@ -14,6 +14,7 @@ use crate::{
 
 const PROFILE: Table<(), (), Profile> = Table::new("profile");
 const MESSAGE_LIMIT: Table<(), (), u64> = Table::new("message limit");
+const FILE_LIMIT: Table<(), (), u64> = Table::new("attachment limit");
 const DEVICE_LIMIT: Table<(), (), u32> = Table::new("device limit");
 
 #[derive(Serialize, Deserialize, ZeroizeOnDrop)]
@@ -56,6 +57,10 @@ impl Device<'_> {
         Ok(MESSAGE_LIMIT.all(self.txn).get(&())?.unwrap_or(pb::Limits::DEFAULT.message_bytes))
     }
 
+    pub(crate) fn attachment_limit(&self) -> Result<u64> {
+        Ok(FILE_LIMIT.all(self.txn).get(&())?.unwrap_or(pb::Limits::DEFAULT.attachment_bytes))
+    }
+
     /// The most devices in a channel.
     pub(super) fn device_limit(&self) -> Result<usize> {
         Ok(DEVICE_LIMIT.all(self.txn).get(&())?.unwrap_or(pb::Limits::DEFAULT.channel_devices)
@@ -70,6 +75,9 @@ impl Device<'_> {
     pub(crate) fn set_limits(&self, limits: &pb::Limits) -> Result<()> {
         if self.message_limit()? != limits.message_bytes {
             MESSAGE_LIMIT.all(self.txn).put(&(), &limits.message_bytes)?;
+        }
+        if ![0, self.attachment_limit()?].contains(&limits.attachment_bytes) {
+            FILE_LIMIT.all(self.txn).put(&(), &limits.attachment_bytes)?;
         }
         if ![0, self.device_limit()?].contains(&(limits.channel_devices as usize)) {
             DEVICE_LIMIT.all(self.txn).put(&(), &limits.channel_devices)?;

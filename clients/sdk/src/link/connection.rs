@@ -28,7 +28,7 @@ use crate::{Error, Result};
 
 /// Heartbeats notice a dead path sooner. This is for a server that is there but stuck.
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
-const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(600);
+const BULK_TIMEOUT: Duration = Duration::from_secs(600);
 pub(super) const SLOWEST_BYTES_PER_SECOND: u64 = 16 * 1024;
 
 const WAITING_PUSHES: usize = 256;
@@ -72,7 +72,9 @@ impl Connection {
             Method::Fetch
             | Method::GetWelcome
             | Method::GetGroupInfo
-            | Method::ClaimKeyPackages => DOWNLOAD_TIMEOUT,
+            | Method::PutAttachmentPart
+            | Method::GetAttachmentPart
+            | Method::ClaimKeyPackages => BULK_TIMEOUT,
             _ => {
                 CALL_TIMEOUT
                     + Duration::from_secs(call.encoded_len() as u64 / SLOWEST_BYTES_PER_SECOND)

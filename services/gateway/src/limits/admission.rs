@@ -14,10 +14,7 @@ use rand::Rng;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    Source,
-    rate::{SourceRate, quota},
-};
+use super::{Source, rate::SourceRate};
 use crate::{lock, metrics::LimitMetrics};
 
 /// The bounds on each kind of handshake that no source pays for.
@@ -173,7 +170,7 @@ impl Unpaid {
     fn new() -> Self {
         Self {
             at_once: Arc::new(Semaphore::new(UNPAID_AT_ONCE)),
-            rate: RateLimiter::direct(quota(UNPAID_PER_SECOND)),
+            rate: RateLimiter::direct(qpc_runtime::quota(UNPAID_PER_SECOND)),
         }
     }
 

@@ -1,20 +1,17 @@
 //! Rates of calls, per connection and per source.
 
 use std::{
-    num::NonZeroU32,
     sync::atomic::{AtomicU32, Ordering},
     time::Instant,
 };
 
 use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, NotUntil, Quota, RateLimiter};
 use prometheus::IntCounter;
-use qpc_runtime::config::Gateway as Settings;
+use qpc_runtime::{config::Gateway as Settings, quota};
 use qpc_wire::{Method, WireError};
 
 use super::Source;
 use crate::metrics::LimitMetrics;
-
-const BURST_SECONDS: u32 = 10;
 
 /// Every connection needs a token, and `connection_rate` has paid for these calls. Were they
 /// logins, an office would take minutes to come back after a restart.
@@ -102,12 +99,6 @@ impl SourceRate {
         self.limiter.retain_recent();
         self.limiter.shrink_to_fit();
     }
-}
-
-pub(super) fn quota(per_second: u32) -> Quota {
-    let count = |count| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
-    let per_second = per_second.min(u32::MAX / BURST_SECONDS);
-    Quota::per_second(count(per_second)).allow_burst(count(per_second * BURST_SECONDS))
 }
 
 fn limited(what: &str, until: &NotUntil<Instant>, hits: &IntCounter) -> WireError {

@@ -85,6 +85,15 @@ impl Session {
             Method::GetHistory => forward!(directory.get_history),
             Method::GetCheckpoints => forward!(directory.get_checkpoints),
             Method::GetEpochs => forward!(directory.get_epochs),
+
+            Method::BeginAttachment => forward!(cache.begin_attachment),
+            Method::PutAttachmentPart => forward!(cache.put_attachment_part),
+            Method::FinishAttachment => forward!(cache.finish_attachment),
+            // The cache has no need to know who reads a file.
+            Method::GetAttachmentPart => {
+                let request = decode::<pb::GetAttachmentPartRequest>(body)?;
+                frame::response(id, &outcome(services.cache().get_attachment_part(request).await)?)
+            }
         })
     }
 

@@ -204,11 +204,17 @@ impl Session {
     async fn run(self: &Arc<Self>, request: Request) -> Result<Reply, WireError> {
         let Request { id, method, body, room } = request;
         // Held until the response is charged to the buffers, and not while a slow device reads it.
-        let _places = if method.access() == Access::Device {
+        let _places = if method.is_transfer() {
+            let of_account = self.gateway.account_transfers.enter(self.device()?.address).await?;
+            Some((None, of_account))
+        } else if method.access() == Access::Device {
             let in_line = self.in_line.acquire().await;
             let device = self.device()?;
             let of_device = self.gateway.device_calls.enter(device.id).await?;
-            Some((in_line, of_device, self.gateway.account_calls.enter(device.address).await?))
+            Some((
+                Some((in_line, of_device)),
+                self.gateway.account_calls.enter(device.address).await?,
+            ))
         } else {
             None
         };

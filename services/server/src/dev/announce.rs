@@ -17,6 +17,7 @@ pub(super) fn ready(
     owner_url: &Secret,
 ) -> Result<(), Fatal> {
     let server = config.gateway.listen.to_string();
+    let cache_scheme = if config.cache.tls_cert.is_some() { "https" } else { "http" };
     let variables = [
         ("QPC_SERVER", &server[..]),
         ("QPC_SERVER_NAME", &trust.server_name),
@@ -25,6 +26,7 @@ pub(super) fn ready(
         ("QPC_DATABASE_URL", owner_url.expose()),
         ("QPC_METRICS_URL", &format!("http://{}/metrics", config.metrics.listen)),
         ("QPC_DIRECTORY_URL", &format!("http://{}", ports.directory_http())),
+        ("QPC_CACHE_URL", &format!("{cache_scheme}://{}", ports.cache_http())),
     ];
     let lines = variables.map(|(name, value)| format!("export {name}={}\n", quote(value)));
     let path = folder.join("env");

@@ -6,6 +6,7 @@
 //! | `env` | What points a client at the stack. |
 //! | `tls/`, `internal/` | The certificates for clients and between services, each with its CA. |
 //! | `postgres/data`, `postgres.log` | The database and its log. |
+//! | `cache/` | The blobs of attachments and artifacts. |
 //! | `run/` | A pid file and a lock for each child process, and `addresses.json` when split. |
 
 use std::{
@@ -132,7 +133,9 @@ fn keep_others_out(path: &Path) -> io::Result<()> {
         (owner, _) if owner == me || owner == 0 => {}
         _ => return Err(foreign(path)),
     }
-    for name in [LOCK, "state.json", "env", "tls", "internal", "run", "postgres", "postgres.log"] {
+    for name in
+        [LOCK, "state.json", "env", "tls", "internal", "run", "cache", "postgres", "postgres.log"]
+    {
         let Ok(entry) = path.join(name).symlink_metadata() else { continue };
         // Root hands the database to `nobody`.
         let handed_over = me == 0 && name.starts_with("postgres") && !entry.is_symlink();

@@ -82,9 +82,8 @@ async fn start(
     config.gateway.listen = ports.listen(Service::Gateway);
     config.metrics.listen = ports.metrics(Service::Gateway);
     config.key_transparency.http_listen = Some(ports.directory_http());
-    config.auth.database_url = None;
-    config.delivery.database_url = None;
-    config.key_transparency.database_url = None;
+    config.cache.http_listen = Some(ports.cache_http());
+    Service::ALL.into_iter().for_each(|service| config.set_database_url(service, None));
     let owner_url = Secret::new(postgres::url(ports.postgres(), &state.database_password));
     let reached_at = matches.get_one("pooler").copied().unwrap_or(ports.postgres());
     config.database.url = Some(Secret::new(postgres::url(reached_at, &state.database_password)));
@@ -95,10 +94,9 @@ async fn start(
 
     postgres.start(supervisor, ports.postgres(), &state.database_password, &config).await?;
     try_join_all(services::SCHEMAS.map(|schema| database::migrate(&config, schema))).await?;
-    config.auth.database_url = Some(database::service_url(&config, Service::Auth)?);
-    config.delivery.database_url = Some(database::service_url(&config, Service::Delivery)?);
-    config.key_transparency.database_url =
-        Some(database::service_url(&config, Service::KeyTransparency)?);
+    for service in Service::BEHIND_GATEWAY {
+        config.set_database_url(service, Some(database::service_url(&config, service)?));
+    }
     config.database.url = None;
 
     let process = if matches.get_flag("split") {

@@ -24,6 +24,7 @@ const BLOCK: u16 = 16;
 /// Each service has two ports from the start of the block, and PostgreSQL has this one.
 const POSTGRES: u16 = BLOCK - 2;
 const DIRECTORY_HTTP: u16 = BLOCK - 3;
+const CACHE_HTTP: u16 = BLOCK - 4;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct KeptPorts {
@@ -92,6 +93,10 @@ impl Ports {
         loopback(self.kept.block + DIRECTORY_HTTP)
     }
 
+    pub(super) fn cache_http(&self) -> SocketAddr {
+        loopback(self.kept.block + CACHE_HTTP)
+    }
+
     /// The error is a port that is taken.
     fn claim_block(block: u16, fixed: Option<u16>) -> Result<Self, u16> {
         let last = block + BLOCK - 1;
@@ -106,9 +111,11 @@ impl Ports {
         UdpSocket::bind(gateway).map_err(|_| gateway.port())?;
         let of_services =
             Service::ALL.map(|service| [ports.listen(service), ports.metrics(service)]);
-        for &address in
-            of_services.as_flattened().iter().chain(&[ports.postgres(), ports.directory_http()])
-        {
+        for &address in of_services.as_flattened().iter().chain(&[
+            ports.postgres(),
+            ports.directory_http(),
+            ports.cache_http(),
+        ]) {
             std::net::TcpListener::bind(address).map_err(|_| address.port())?;
         }
         Ok(ports)

@@ -39,8 +39,10 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const FLUSH_TIME: Duration = Duration::from_secs(5);
 
 /// Those that are called come before their callers, and the supervisor stops them in reverse.
-const STAGES: [&[Service]; 2] =
-    [&[Service::KeyTransparency, Service::Auth, Service::Delivery], &[Service::Gateway]];
+const STAGES: [&[Service]; 2] = [
+    &[Service::KeyTransparency, Service::Cache, Service::Auth, Service::Delivery],
+    &[Service::Gateway],
+];
 
 /// Starts the services and waits until all are ready.
 pub(super) async fn start(
@@ -88,6 +90,7 @@ fn own_settings(
         ("domain".to_owned(), config.domain.to_string()),
         ("metrics.listen".to_owned(), ports.metrics(service).to_string()),
         ("key_transparency.http_listen".to_owned(), ports.directory_http().to_string()),
+        ("cache.http_listen".to_owned(), ports.cache_http().to_string()),
         ("internal.ca".to_owned(), text(&authority)),
         ("internal.cert".to_owned(), text(&pair.certificate)),
         ("internal.key".to_owned(), text(&pair.key)),
@@ -107,6 +110,12 @@ fn own_settings(
     }
     if matches!(service, Service::Auth | Service::KeyTransparency) {
         settings.insert("db_key".into(), config.db_key.expose().into());
+    }
+    if service == Service::Cache {
+        settings.insert("data_dir".into(), text(folder.path()));
+        let secret = config.cache.s3_secret_key.as_ref();
+        settings
+            .extend(secret.map(|secret| ("cache.s3_secret_key".into(), secret.expose().into())));
     }
     if service == Service::Auth {
         settings.insert("auth.token".into(), config.auth.token.expose().into());

@@ -3,7 +3,7 @@
 use qpc_rpc::Service;
 use qpc_tls::Identity;
 
-use super::Config;
+use super::{Config, StoreLocation};
 use crate::{Fatal, database, grpc::InternalTls, telemetry};
 
 /// The sign-up token of a development stack.
@@ -11,6 +11,7 @@ pub const DEV_TOKEN: &str = "devtoken";
 
 const MIN_DB_KEY_BYTES: usize = 16;
 const MAX_SIZE_LIMIT: u64 = 64 << 20;
+const MAX_FILE_LIMIT: u64 = 64 << 30;
 
 impl Config {
     /// Reports everything that would stop `services` from starting in one process, short of
@@ -24,6 +25,10 @@ impl Config {
         note(self.check_db_key(services));
         if services.contains(&Service::Gateway) {
             note(self.check_certificate());
+        }
+        if services.contains(&Service::Cache) {
+            note(self.check_cache_certificate());
+            note(self.check_bucket());
         }
         note(self.check_limits());
         note(telemetry::log_filter(self).map(drop));
@@ -67,9 +72,12 @@ impl Config {
     /// Settings that work, but that the operator should hear about.
     pub fn warnings(&self, services: &[Service]) -> Vec<&'static str> {
         let auth = services.contains(&Service::Auth);
+        let serves_artifacts = services.contains(&Service::Cache)
+            && self.cache.http_listen.map_or(services.len() == 1, |at| !at.ip().is_loopback());
         [
             (auth && self.auth.token.expose() == DEV_TOKEN && !self.gateway.listen.ip().is_loopback(), "anyone can sign up with the token devtoken; set QPC_AUTH_TOKEN"),
             (auth && self.db_key.expose().len() < MIN_DB_KEY_BYTES, "QPC_DB_KEY is empty or short enough to guess, so a database dump gives away the server's keys"),
+            (self.production && serves_artifacts && self.cache.tls_cert.is_none(), "API keys reach the cache without TLS; set `cache.tls_cert` and `cache.tls_key`, unless a proxy adds TLS"),
         ]
         .into_iter()
         .filter_map(|(applies, warning)| applies.then_some(warning))
@@ -87,12 +95,39 @@ impl Config {
         }
     }
 
+    fn check_cache_certificate(&self) -> Result<(), Fatal> {
+        match (&self.cache.tls_cert, &self.cache.tls_key) {
+            (Some(certificate), Some(key)) => Ok(Identity::read(certificate, key).map(drop)?),
+            (None, None) => Ok(()),
+            _ => mistake(
+                "a certificate needs its key; set both `cache.tls_cert` and `cache.tls_key`",
+            ),
+        }
+    }
+
+    fn check_bucket(&self) -> Result<(), Fatal> {
+        let cache = &self.cache;
+        let is_bucket = matches!(cache.store, Some(StoreLocation::Bucket { .. }));
+        match (&cache.s3_access_key, &cache.s3_secret_key, cache.s3_ambient_credentials) {
+            _ if !is_bucket && cache.s3_endpoint.is_some() => mistake(
+                "`cache.s3_endpoint` is set, but `cache.store` is no bucket; set it to s3://BUCKET",
+            ),
+            _ if !is_bucket => Ok(()),
+            (Some(_), Some(_), false) | (None, None, true) => Ok(()),
+            _ => mistake(
+                "a bucket needs either `cache.s3_access_key` and `cache.s3_secret_key`, or `cache.s3_ambient_credentials`",
+            ),
+        }
+    }
+
     fn check_limits(&self) -> Result<(), Fatal> {
         let limits = &self.limits;
         let largest =
             limits.message_size.0.max(limits.commit_size.0).max(limits.key_package_size.0);
         if largest > MAX_SIZE_LIMIT {
             mistake("`limits.message_size`, `commit_size` and `key_package_size` are at most 64MiB")
+        } else if limits.attachment_size.0.max(limits.artifact_size.0) > MAX_FILE_LIMIT {
+            mistake("`limits.attachment_size` and `artifact_size` are at most 64GiB")
         } else if self.gateway.buffer_size.0 < 4 * largest {
             mistake(
                 "`gateway.buffer_size` must be at least four times the largest size under `limits`",

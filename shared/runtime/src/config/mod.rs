@@ -11,9 +11,9 @@ mod sources;
 mod value;
 
 pub use checks::DEV_TOKEN;
-pub use settings::{Config, Gateway, SETTINGS, Setting};
+pub use settings::{Cache, Config, Gateway, SETTINGS, Setting};
 pub use sources::{Sources, flags};
-pub use value::{Addresses, ByteSize, LogFormat, Party, Secret};
+pub use value::{Addresses, ByteSize, LogFormat, Party, Secret, StoreLocation};
 
 #[cfg(test)]
 mod tests;

@@ -10,8 +10,9 @@ use qpc_identity::Domain;
 use qpc_proof::{LogKey, WitnessKey};
 use qpc_rpc::Service;
 use qpc_wire::pb;
+use url::Url;
 
-use super::value::{Addresses, ByteSize, LogFormat, Party, Secret, Value};
+use super::value::{Addresses, ByteSize, LogFormat, Party, Secret, StoreLocation, Value};
 
 /// One setting, as the file, the variables, the flags and the docs name it.
 pub struct Setting {
@@ -92,7 +93,7 @@ settings! {
     production: bool = "false";
     /// Wraps the secrets kept in PostgreSQL. Without it, neither they nor a backup can be used.
     db_key: Secret = "";
-    /// Where a generated certificate goes, and a witness's key and state.
+    /// Where a generated certificate goes, the cache's files, and a witness's key and state.
     data_dir: PathBuf = "qpc-data";
     /// How long calls in flight may take to finish after SIGTERM.
     shutdown_timeout: Duration = "10s";
@@ -167,6 +168,46 @@ settings! {
     /// How often witnesses are asked to cosign again while the log does not grow.
     cosign_period: Duration = "60s";
 
+    [cache: Cache]
+    /// A folder, or s3://BUCKET/PREFIX, that all replicas share. If unset, `cache` in `data_dir`.
+    store: Option<StoreLocation> = "";
+    /// The most that is stored. Past it the least recently used files go, artifacts first.
+    max_size: ByteSize = "100GiB";
+    /// How long a file is kept after its last upload or download.
+    retention: Duration = "30d";
+    /// What one account may have stored in attachments.
+    account_quota: ByteSize = "10GiB";
+    /// What one API key may have stored in artifacts, unless it has a quota of its own.
+    key_quota: ByteSize = "50GiB";
+    /// Where build machines connect. If unset, 0.0.0.0:8080 for `qpc-server cache`, and nowhere for `all`.
+    http_listen: Option<SocketAddr> = "";
+    /// The certificate or chain that build machines see. If unset, they connect without TLS.
+    tls_cert: Option<PathBuf> = "";
+    /// Its private key.
+    tls_key: Option<PathBuf> = "";
+    /// Requests a second with one API key, per replica. Ten seconds' worth may come at once.
+    request_rate: u32 = "2000";
+    /// Uploads and downloads at once, per replica. One API key gets half, and each takes up to 6 MiB.
+    max_transfers: u32 = "64";
+    /// How long the audit log's entries are kept.
+    audit_retention: Duration = "90d";
+    /// The URL of an S3 server other than Amazon's.
+    s3_endpoint: Option<Url> = "";
+    /// The bucket's region. If unset, AWS_REGION, or else us-east-1.
+    s3_region: Option<String> = "";
+    /// The id of the bucket's access key.
+    s3_access_key: Option<String> = "";
+    /// Its secret.
+    s3_secret_key: Option<Secret> = "";
+    /// Take credentials from the AWS_* variables, or else the pod's or the machine's role, in place of a key.
+    s3_ambient_credentials: bool = "false";
+    /// Where the cache serves gRPC.
+    listen: SocketAddr = "0.0.0.0:5104";
+    /// Where other services reach the cache's replicas.
+    address: Addresses = "127.0.0.1:5104";
+    /// The PostgreSQL URL of the cache's own role.
+    database_url: Option<Secret> = "";
+
     [witness: Witness]
     /// The name in this witness's key, such as witness.example.org.
     name: String = "";
@@ -200,6 +241,10 @@ settings! {
     key_package_size: ByteSize = "1MiB";
     /// A commit with all that it carries.
     commit_size: ByteSize = "16MiB";
+    /// One attached file.
+    attachment_size: ByteSize = "1GiB";
+    /// One build artifact.
+    artifact_size: ByteSize = "5GiB";
     /// Unread invitations per device.
     unread_invitations: u32 = "1000";
     /// Devices in a channel.
@@ -228,6 +273,7 @@ impl Config {
             key_package_bytes: self.limits.key_package_size.0,
             commit_bytes: self.limits.commit_size.0,
             channel_devices: self.limits.channel_devices,
+            attachment_bytes: self.limits.attachment_size.0,
         }
     }
 
@@ -238,6 +284,7 @@ impl Config {
             Service::Auth => self.auth.listen,
             Service::Delivery => self.delivery.listen,
             Service::KeyTransparency => self.key_transparency.listen,
+            Service::Cache => self.cache.listen,
         }
     }
 
@@ -247,6 +294,7 @@ impl Config {
             Service::Auth => &self.auth.address.0,
             Service::Delivery => &self.delivery.address.0,
             Service::KeyTransparency => &self.key_transparency.address.0,
+            Service::Cache => &self.cache.address.0,
         }
     }
 
@@ -256,6 +304,18 @@ impl Config {
             Service::Auth => self.auth.database_url.as_ref(),
             Service::Delivery => self.delivery.database_url.as_ref(),
             Service::KeyTransparency => self.key_transparency.database_url.as_ref(),
+            Service::Cache => self.cache.database_url.as_ref(),
+        }
+    }
+
+    /// Gives `service` the URL of its own role, or takes it away.
+    pub fn set_database_url(&mut self, service: Service, url: Option<Secret>) {
+        match service {
+            Service::Gateway => {}
+            Service::Auth => self.auth.database_url = url,
+            Service::Delivery => self.delivery.database_url = url,
+            Service::KeyTransparency => self.key_transparency.database_url = url,
+            Service::Cache => self.cache.database_url = url,
         }
     }
 }

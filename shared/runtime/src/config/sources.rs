@@ -51,6 +51,21 @@ pub struct Sources {
 impl Sources {
     /// This process's variables, and whichever of [`flags`] are in `matches`.
     pub fn of_process(matches: &ArgMatches) -> Result<Self, Fatal> {
+        let flag = |setting: &Setting| {
+            Some((
+                setting.key.to_owned(),
+                matches.try_get_one::<String>(setting.key).ok()??.clone(),
+            ))
+        };
+        let named = matches.try_get_one::<PathBuf>("config").ok().flatten().cloned();
+        Ok(Self {
+            flags: SETTINGS.iter().filter_map(flag).collect(),
+            ..Self::of_environment(named)?
+        })
+    }
+
+    /// This process's variables, and the file that is `named` or else the one that they imply.
+    pub fn of_environment(named: Option<PathBuf>) -> Result<Self, Fatal> {
         let mut variables = BTreeMap::new();
         for (name, value) in std::env::vars_os() {
             if let Some(name) = name.to_str().filter(|name| name.starts_with("QPC_")) {
@@ -60,20 +75,13 @@ impl Sources {
                 variables.insert(name.to_owned(), value);
             }
         }
-        let flag = |setting: &Setting| {
-            Some((
-                setting.key.to_owned(),
-                matches.try_get_one::<String>(setting.key).ok()??.clone(),
-            ))
-        };
-        let named = matches.try_get_one::<PathBuf>("config").ok().flatten().cloned();
         let file = match named.or_else(|| {
             variables.get("QPC_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from)
         }) {
             Some(path) => Some(path),
             None => default_file()?,
         };
-        Ok(Self { file, variables, flags: SETTINGS.iter().filter_map(flag).collect() })
+        Ok(Self { file, variables, flags: BTreeMap::new() })
     }
 
     /// Reports every mistake at once.

@@ -4,6 +4,7 @@ use std::{
     net::SocketAddr,
     num::NonZeroU16,
     path::{Path, PathBuf},
+    str::FromStr,
     time::Duration,
 };
 
@@ -52,6 +53,17 @@ pub struct Party<K> {
     pub url: Url,
 }
 
+/// Where the cache keeps its blobs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StoreLocation {
+    Folder(PathBuf),
+    /// The prefix may be empty, and has no slash at either end.
+    Bucket {
+        name: String,
+        prefix: String,
+    },
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogFormat {
     /// Text on a terminal, JSON elsewhere.
@@ -94,7 +106,15 @@ impl Value for u32 {
 
 impl Value for ByteSize {
     fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
-        const EXPECTED: &str = "a size from 1KiB to 64GiB, such as 5MiB, 500kB or 65536";
+        text.parse()
+    }
+}
+
+impl FromStr for ByteSize {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, &'static str> {
+        const EXPECTED: &str = "a size from 1KiB to 1024TiB, such as 5MiB, 500kB or 65536";
         let (number, unit) =
             text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
         let unit: u64 = match unit.trim().to_ascii_lowercase().as_str() {
@@ -102,13 +122,15 @@ impl Value for ByteSize {
             "kb" => 1000,
             "mb" => 1_000_000,
             "gb" => 1_000_000_000,
+            "tb" => 1_000_000_000_000,
             "ki" | "kib" => 1 << 10,
             "mi" | "mib" => 1 << 20,
             "gi" | "gib" => 1 << 30,
+            "ti" | "tib" => 1 << 40,
             _ => return Err(EXPECTED),
         };
         let bytes = number.parse::<u64>().ok().and_then(|number| number.checked_mul(unit));
-        bytes.filter(|bytes| (1000..=64 << 30).contains(bytes)).map(Self).ok_or(EXPECTED)
+        bytes.filter(|bytes| (1000..=1 << 50).contains(bytes)).map(Self).ok_or(EXPECTED)
     }
 }
 
@@ -176,14 +198,42 @@ fn parties<K>(
     let mut parties: Vec<Party<K>> = Vec::new();
     while let Some(key) = words.next() {
         let (key, url) = (parse(key)?, Url::parse(words.next()?).ok()?);
-        let is_base =
-            matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none();
-        if !is_base || parties.iter().any(|other| name(&other.key) == name(&key)) {
+        if !is_base(&url) || parties.iter().any(|other| name(&other.key) == name(&key)) {
             return None;
         }
         parties.push(Party { key, url });
     }
     Some(parties)
+}
+
+impl Value for Url {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        Self::parse(text).ok().filter(is_base).ok_or("an http or https URL")
+    }
+}
+
+fn is_base(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none()
+}
+
+impl Value for StoreLocation {
+    fn parse(text: &str, base: &Path) -> Result<Self, &'static str> {
+        const EXPECTED: &str = "a folder, or s3://BUCKET/PREFIX in letters, digits and . _ -";
+        let is_plain = |part: &str| {
+            part.starts_with(|c| c != '.')
+                && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+        };
+        match text.split_once("://") {
+            None => PathBuf::parse(text, base).map(Self::Folder),
+            Some((scheme, rest)) => {
+                let rest = rest.trim_end_matches('/');
+                let (name, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+                (scheme.eq_ignore_ascii_case("s3") && rest.split('/').all(is_plain))
+                    .then(|| Self::Bucket { name: name.into(), prefix: prefix.into() })
+                    .ok_or(EXPECTED)
+            }
+        }
+    }
 }
 
 impl Value for Domain {

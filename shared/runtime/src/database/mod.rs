@@ -6,6 +6,7 @@
 mod connect;
 mod keyring;
 mod migrate;
+mod operator;
 mod pool;
 mod pooler;
 mod primary;
@@ -15,5 +16,6 @@ mod statement;
 pub use connect::service_url;
 pub use keyring::Keyring;
 pub use migrate::{Schema, migrate};
+pub use operator::connect_as_operator;
 pub use pool::{PgPool, in_time, reserve};
 pub(crate) use probe::PoolMetrics;

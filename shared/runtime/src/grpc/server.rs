@@ -173,7 +173,7 @@ impl ReadinessService for Readiness {
         &self,
         _: Request<pb::CheckReadyRequest>,
     ) -> Result<Response<pb::CheckReadyResponse>, Status> {
-        match self.0.shared.health.problems().remove(&self.0.service) {
+        match self.0.problem() {
             Some(problem) => Err(Fault::refused(ErrorCode::Unavailable, problem).into()),
             None => Ok(Response::new(pb::CheckReadyResponse {})),
         }

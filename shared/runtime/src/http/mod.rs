@@ -1,7 +1,9 @@
 //! HTTP with parties outside the deployment, bounded in time and in size.
 
 mod client;
+mod connections;
 mod server;
 
 pub use client::{Client, Reply};
+pub use connections::{Peer, Terms};
 pub use server::{Refusal, serve};

@@ -1,0 +1,114 @@
+//! Saves the files of messages.
+
+use std::path::{Path, PathBuf};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use qpc_keyring::Key;
+use qpc_wire::{MessageId, pb};
+
+use super::{
+    Client,
+    transfer::{PARTS_AT_ONCE, Transfer},
+};
+use crate::{
+    Attachment, Error, Message, Overwrite, Progress, Result,
+    files::{Destination, Partial},
+    home::blocking,
+};
+
+impl Client {
+    /// The message of this id that has a file, in any conversation. Senders choose ids, so `from`
+    /// may have to say whose is meant.
+    pub async fn find_attachment(&self, id: MessageId, from: Option<&str>) -> Result<Message> {
+        let from = from.map(|name| self.resolve(name)).transpose()?;
+        let mut messages = self.with(move |device| device.messages_with_file(id)).await?;
+        messages.retain(|message| from.as_ref().is_none_or(|from| *from == message.from));
+        if messages.len() > 1 {
+            return Err(Error::SeveralSenders(
+                messages.into_iter().map(|message| message.from).collect(),
+            ));
+        }
+        messages.pop().ok_or(Error::NoSuchAttachment(id))
+    }
+
+    /// Saves the file of `message` as `output`, and gives its path. If `output` is a folder, the
+    /// file goes into it, as the start of the message's id and [`Attachment::safe_name`], and then
+    /// replaces nothing.
+    ///
+    /// The file appears only whole and checked. If the call is cut short, the same call goes on from
+    /// where it was.
+    pub async fn download(
+        &self,
+        message: &Message,
+        output: impl AsRef<Path>,
+        overwrite: Overwrite,
+        progress: impl Fn(Progress) + Send + Sync,
+    ) -> Result<PathBuf> {
+        let file = message.attachment.as_deref().ok_or(Error::NoSuchAttachment(message.id))?;
+        let name = format!("{:.8}-{}", message.id.to_string(), file.safe_name());
+        let (output, wanted) = (output.as_ref().to_owned(), file.clone());
+        let destination =
+            blocking(move || Destination::choose(&output, &name, overwrite, &wanted)).await?;
+        if destination.is_done {
+            return Ok(destination.path);
+        }
+        // Nobody else can work the name out, and so nobody can have put something there.
+        let tag = Key::derive(self.0.me.key.expose(), "qpc partial download v1").tag(&[
+            file.id.as_slice(),
+            &file.hash,
+            destination.path.file_name().unwrap_or_default().as_encoded_bytes(),
+        ]);
+        let place =
+            destination.path.with_file_name(format!(".qpc-{}.part", hex::encode(&tag[..12])));
+
+        let transfer = Transfer::new(self, file.size, &progress);
+        let outcome = fetch_whole(&transfer, file, &place).await;
+        transfer.close().await;
+        let partial = outcome?;
+        blocking(move || partial.save_as(destination)).await
+    }
+}
+
+async fn fetch_whole(transfer: &Transfer<'_>, file: &Attachment, place: &Path) -> Result<Partial> {
+    let (place, size) = (place.to_owned(), file.size);
+    let mut partial = blocking(move || Partial::open(place, size)).await?;
+    // What an earlier try left may have been damaged since.
+    let tries = if partial.parts() > 0 { 2 } else { 1 };
+    for _ in 0..tries {
+        partial = fetch_rest(transfer, file, partial).await?;
+        if partial.hash() == file.hash {
+            return Ok(partial);
+        }
+        partial = blocking(move || partial.clear().map(|()| partial)).await?;
+    }
+    Err(Error::Proof(
+        "the server's copy of the file is not the one that the message names; ask for it again"
+            .into(),
+    ))
+}
+
+async fn fetch_rest(
+    transfer: &Transfer<'_>,
+    file: &Attachment,
+    mut partial: Partial,
+) -> Result<Partial> {
+    transfer.reached(file.offset(partial.parts()));
+    let get = |number| async move {
+        let sealed =
+            transfer.call(&pb::GetAttachmentPartRequest { id: file.id.into(), number }).await?.data;
+        let file = file.clone();
+        blocking(move || file.open(number, &sealed)).await
+    };
+    let mut parts = stream::iter(partial.parts()..file.parts()).map(get).buffered(PARTS_AT_ONCE);
+    loop {
+        match parts.try_next().await {
+            Ok(Some(part)) => {
+                partial = blocking(move || partial.append(&part).map(|()| partial)).await?
+            }
+            Ok(None) => return Ok(partial),
+            Err(error) if error.is_transient() => return Err(error),
+            Err(error) => return Err(blocking(move || partial.discard(error)).await),
+        }
+        transfer.reached(file.offset(partial.parts()));
+    }
+}

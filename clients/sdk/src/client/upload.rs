@@ -1,0 +1,179 @@
+//! Sends files.
+
+use std::{path::Path, sync::Arc};
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use qpc_wire::{ErrorCode, MessageId, pb};
+
+use super::{
+    Client,
+    transfer::{PARTS_AT_ONCE, Report, Transfer},
+};
+use crate::{
+    Attachment, Conversation, Error, Message, Progress, Result, files::Source, home::blocking,
+};
+
+/// How often an upload starts again because the server has lost some of it.
+const TRIES: usize = 3;
+
+/// Where sealed parts come from.
+#[derive(Clone, Copy)]
+enum Parts<'a> {
+    File(&'a Arc<Source>),
+    Home(MessageId),
+}
+
+impl Client {
+    /// Sends a message with the file at `path`, and returns once the server has stored both. `text`
+    /// may be empty. If the call is cut short, the same call goes on from where it was.
+    ///
+    /// After [`Error::Queued`] the home holds a copy, which [`Client::send_waiting_files`] or any
+    /// [`crate::Listener`] sends. Later messages do not wait for it.
+    pub async fn send_file(
+        &self,
+        conversation: &Conversation,
+        path: impl AsRef<Path>,
+        text: &str,
+        progress: impl Fn(Progress) + Send + Sync,
+    ) -> Result<MessageId> {
+        let (path, to, text) = (path.as_ref().to_owned(), conversation.clone(), text.to_owned());
+        let source = blocking(move || Source::open(&path)).await?;
+        // What can be refused for good is refused before the file is read.
+        let reached = match self.prepare_to_send(conversation).await {
+            Err(error) if !error.is_transient() => return Err(error),
+            reached => reached,
+        };
+        let limit = self.with(|device| device.attachment_limit()).await?;
+        let (source, fresh) = blocking(move || source.measure(limit)).await?;
+        let (message, file) = self
+            .with(move |device| {
+                let file = device.begin_upload(&to, fresh)?;
+                let message =
+                    Message { attachment: Some(file.clone().into()), ..device.compose(&to, text) };
+                device.check_sendable(&to, std::slice::from_ref(&message))?;
+                Ok((message, file))
+            })
+            .await?;
+
+        let source = &Arc::new(source);
+        let uploaded = match reached {
+            Ok(()) => self.upload(&file, Parts::File(source), &progress).await,
+            unreached => unreached,
+        };
+        match uploaded {
+            Ok(()) => {
+                let ids = self.enqueue_and_flush(conversation, move |device, to| {
+                    device.end_upload(file.id)?;
+                    device.enqueue_messages(to, vec![Message { sent_at: device.now, ..message }])
+                });
+                Ok(ids.await?[0])
+            }
+            Err(cause) if cause.is_transient() => {
+                self.copy_into_home(&message, &file, source).await?;
+                Err(Error::Queued { ids: vec![message.id], cause: cause.into() })
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Sends the files that [`Client::send_file`] has queued, and says how many there were. One that
+    /// is refused for good becomes an [`crate::Event::Undelivered`].
+    pub async fn send_waiting_files(
+        &self,
+        progress: impl Fn(Progress) + Send + Sync,
+    ) -> Result<usize> {
+        let waiting = self.with(|device| device.waiting_files()).await?;
+        for Message { id, attachment, .. } in waiting.iter().cloned() {
+            let Some(file) = attachment else { continue };
+            let uploaded = self.upload(&file, Parts::Home(id), &progress).await;
+            self.with_synced(move |device| device.settle_file(id, uploaded)).await?;
+            self.sync().await?;
+        }
+        self.delete_spent_copies().await.map(|()| waiting.len())
+    }
+
+    async fn upload(&self, file: &Attachment, parts: Parts<'_>, report: Report<'_>) -> Result<()> {
+        let transfer = Transfer::new(self, file.size, report);
+        let mut outcome = Ok(());
+        for _ in 0..TRIES {
+            outcome = self.upload_missing(&transfer, file, parts).await;
+            if !matches!(
+                outcome.as_ref().map_err(Error::code),
+                Err(Some(ErrorCode::Stale | ErrorCode::Expired))
+            ) {
+                break;
+            }
+        }
+        transfer.close().await;
+        outcome
+    }
+
+    async fn upload_missing(
+        &self,
+        transfer: &Transfer<'_>,
+        file: &Attachment,
+        parts: Parts<'_>,
+    ) -> Result<()> {
+        let begin = pb::BeginAttachmentRequest { id: file.id.into(), size: file.sealed_size() };
+        let first = transfer.call(&begin).await?.stored_parts;
+        transfer.reached(file.offset(first));
+        let put = |number| async move {
+            let data = self.sealed_part(file, parts, number).await?;
+            transfer
+                .call(&pb::PutAttachmentPartRequest { id: file.id.into(), number, data })
+                .await?;
+            Ok::<_, Error>(number)
+        };
+        let mut stored = stream::iter(first..file.parts()).map(put).buffered(PARTS_AT_ONCE);
+        while let Some(number) = stored.try_next().await? {
+            transfer.reached(file.offset(number + 1));
+        }
+        transfer.call(&pb::FinishAttachmentRequest { id: file.id.into() }).await.map(drop)
+    }
+
+    async fn sealed_part(&self, file: &Attachment, parts: Parts<'_>, number: u32) -> Result<Bytes> {
+        match parts {
+            Parts::File(source) => {
+                let (source, file) = (source.clone(), file.clone());
+                blocking(move || Ok(file.seal(number, source.part(number)?))).await
+            }
+            Parts::Home(id) => {
+                let part = self.with(move |device| device.waiting_part(id, number)).await?;
+                part.map(Bytes::from)
+                    .ok_or_else(|| Error::File("the home no longer holds the file".into()))
+            }
+        }
+    }
+
+    /// The user may change or delete the file before the server is back.
+    async fn copy_into_home(
+        &self,
+        message: &Message,
+        file: &Attachment,
+        source: &Arc<Source>,
+    ) -> Result<()> {
+        let copy = async {
+            for number in 0..file.parts() {
+                let sealed = self.sealed_part(file, Parts::File(source), number).await?;
+                let (message, file) = (message.clone(), file.clone());
+                self.with_synced(move |device| {
+                    device.copy_part(&message, &file, number, sealed.into())
+                })
+                .await?;
+            }
+            Ok(())
+        };
+        let (outcome, id) = (copy.await, message.id);
+        if outcome.is_err() && self.with(move |device| device.spend_copy(id)).await.is_ok() {
+            // What this leaves goes with the next file that is sent.
+            let _ = self.delete_spent_copies().await;
+        }
+        outcome
+    }
+
+    async fn delete_spent_copies(&self) -> Result<()> {
+        while self.with(|device| device.shrink_spent_copy()).await? {}
+        Ok(())
+    }
+}

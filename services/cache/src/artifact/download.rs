@@ -1,0 +1,120 @@
+//! Reads an artifact, one checked blob at a time.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
+use qpc_runtime::Fault;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Artifact, PART_BYTES};
+use crate::{
+    Cache,
+    blob::Blob,
+    file::{self, FileId, Kind},
+    store::StoreError,
+    uses::{HOLD, Hold},
+};
+
+/// Blobs that are read while an earlier one is sent.
+const READ_AHEAD: usize = 3;
+
+/// A range of an artifact whose first bytes have been read.
+pub(crate) struct Download {
+    cache: Arc<Cache>,
+    file: FileId,
+    first: Bytes,
+    /// Each further blob, with the part of it that is wanted.
+    rest: Vec<(Blob, Range<usize>)>,
+    hold: Option<Hold>,
+}
+
+impl Download {
+    /// `None` if the artifact was replaced or removed since it was found. From here on that does
+    /// the download no harm.
+    pub(crate) async fn start(
+        cache: &Arc<Cache>,
+        artifact: &Artifact,
+        range: Range<u64>,
+    ) -> Result<Option<Self>, Fault> {
+        let file = artifact.file;
+        let (blobs, hold) = if range.end <= PART_BYTES {
+            (Vec::from_iter(artifact.first_blob.clone()), None)
+        } else {
+            let blobs = hold_blobs(cache, file, &range).await?;
+            if blobs.is_empty() {
+                return Ok(None);
+            }
+            (blobs, Some(cache.uses.hold(file)))
+        };
+        let mut pieces = blobs.into_iter().zip(range.start / PART_BYTES..).map(|(blob, number)| {
+            let within = |at: u64| at.saturating_sub(number * PART_BYTES).min(blob.len()) as usize;
+            let wanted = within(range.start)..within(range.end);
+            (blob, wanted)
+        });
+        let first = match pieces.next() {
+            None => Some(Bytes::new()),
+            Some(piece) => read(cache, file, piece).await?,
+        };
+        let rest = pieces.collect();
+        Ok(first.map(|first| Self { cache: cache.clone(), file, first, rest, hold }))
+    }
+
+    /// It fails, short of the range's end, rather than give a byte that was not uploaded.
+    pub(crate) fn into_stream(self) -> impl Stream<Item = anyhow::Result<Bytes>> + Send {
+        let Self { cache, file, first, rest, hold } = self;
+        let reads = stream::iter(rest).map(move |piece| {
+            let (cache, _hold) = (cache.clone(), &hold);
+            // A task of its own, since the stream is not polled while the client takes a blob.
+            AbortOnDropHandle::new(tokio::spawn(async move { read(&cache, file, piece).await }))
+        });
+        let rest = reads
+            .buffered(READ_AHEAD)
+            .map(|outcome| outcome??.ok_or_else(|| anyhow::anyhow!("the artifact is gone")));
+        stream::iter([Ok(first)]).chain(rest)
+    }
+}
+
+/// The blobs that cover `range`, in order. None if the file is no longer stored.
+async fn hold_blobs(cache: &Cache, file: FileId, range: &Range<u64>) -> sqlx::Result<Vec<Blob>> {
+    sqlx::query_as!(
+        Blob,
+        "WITH file AS (
+             UPDATE cache.files SET held_until = now() + make_interval(secs => $2)
+             WHERE id = $1 AND state = 'stored' RETURNING id
+         )
+         SELECT blobs.id, hash, size, checksum FROM cache.parts JOIN cache.blobs ON blobs.id = blob
+         WHERE file IN (TABLE file) AND number >= $3::bigint AND number < $4::bigint ORDER BY number",
+        file.0,
+        HOLD.as_secs_f64(),
+        (range.start / PART_BYTES).cast_signed(),
+        range.end.div_ceil(PART_BYTES).cast_signed(),
+    )
+    .fetch_all(&cache.pool)
+    .await
+}
+
+/// `None` if the blob went with its file. A damaged artifact is removed, so that the next request
+/// is a miss, and the build that follows uploads it again.
+async fn read(
+    cache: &Cache,
+    file: FileId,
+    (blob, wanted): (Blob, Range<usize>),
+) -> Result<Option<Bytes>, Fault> {
+    let error = match cache.store.read(&blob).await {
+        Ok(data) => {
+            cache.metrics.count_bytes(Kind::Artifact, "out", wanted.len());
+            return Ok(Some(data.slice(wanted)));
+        }
+        Err(error) if error.is_loss() => error,
+        Err(error) => return Err(error.into()),
+    };
+    if file::remove(&cache.pool, file).await? {
+        cache.store.confirm_loss(&error);
+        cache.metrics.removed.with_label_values(&[Kind::Artifact.name(), "damaged"]).inc();
+        cache.collector.wake();
+    } else if matches!(error, StoreError::Missing(_)) {
+        return Ok(None);
+    }
+    Err(error.into())
+}

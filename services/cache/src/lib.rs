@@ -1,0 +1,117 @@
+//! The cache service. It owns attachments, which clients have sealed, and build artifacts.
+//!
+//! Both are a *file*: a row in PostgreSQL and a list of *parts*. Each part is a *blob* of about
+//! 1 MiB, named by its BLAKE3 hash and shared by every file that holds the same bytes. A file is
+//! readable only once all its blobs are durable, and is never in memory whole.
+//!
+//! Attachments are reached only by gRPC and artifacts only by HTTP.
+
+mod artifact;
+mod attachment;
+pub mod audit;
+mod blob;
+mod collect;
+mod file;
+mod grpc;
+mod http;
+pub mod keys;
+mod metrics;
+mod store;
+mod strays;
+mod uses;
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use qpc_rpc::{CacheServiceServer, Service};
+use qpc_runtime::{
+    Config, Context, Fatal, Fault,
+    database::{PgPool, Schema},
+};
+use tonic::service::Routes;
+
+pub const SCHEMA: Schema = Schema { service: Service::Cache, migrations: || sqlx::migrate!() };
+
+pub async fn run(context: Context) -> Result<(), Fatal> {
+    let port = http::Port::open(&context)?;
+    let pool = context.database(SCHEMA).await?;
+    let metrics = metrics::CacheMetrics::new(&context.metrics, &context.config);
+    let id = sqlx::query_scalar!("SELECT id FROM cache.store").fetch_one(&pool).await;
+    let cache = Arc::new(Cache {
+        store: store::Store::open(&context.config, &id.map_err(Fault::from)?, &metrics)?,
+        config: context.config.clone(),
+        pool,
+        metrics,
+        uses: uses::Uses::default(),
+        audit: audit::Recorder::default(),
+        collector: collect::Collector::default(),
+        strays: strays::Sweeper::default(),
+    });
+    cache.every(&context, "cache store probe", store::PROBE_PERIOD, |cache| async move {
+        Ok(cache.store.probe().await.map_err(anyhow::Error::from)?)
+    });
+    cache.every(&context, "cache uses", uses::SAVE_PERIOD, |cache| async move {
+        cache.save_notes().await
+    });
+    cache.every(&context, "cache holds", uses::RENEW_PERIOD, |cache| async move {
+        Ok(cache.uses.renew_holds(&cache.pool).await?)
+    });
+    cache.every(&context, "audit retention", audit::TRIM_PERIOD, |cache| async move {
+        Ok(audit::trim(&cache.pool, cache.config.cache.audit_retention).await?)
+    });
+    context.spawn(collect::keep_collecting(cache.clone()));
+    context.spawn(strays::keep_sweeping(cache.clone()));
+
+    let routes = Routes::new(CacheServiceServer::from_arc(cache.clone()));
+    let serve_http = async {
+        if let Some(port) = port {
+            port.serve(&context, cache.clone()).await;
+        }
+        Ok(())
+    };
+    tokio::try_join!(context.serve(routes), serve_http)?;
+    if let Err(error) = cache.save_notes().await {
+        tracing::warn!(%error, "the last uses and audit entries are not saved");
+    }
+    Ok(())
+}
+
+/// What every call and job works with.
+struct Cache {
+    config: Arc<Config>,
+    pool: PgPool,
+    store: store::Store,
+    metrics: metrics::CacheMetrics,
+    uses: uses::Uses,
+    audit: audit::Recorder,
+    collector: collect::Collector,
+    strays: strays::Sweeper,
+}
+
+impl Cache {
+    fn every<F>(
+        self: &Arc<Self>,
+        context: &Context,
+        name: &'static str,
+        period: Duration,
+        job: fn(Arc<Self>) -> F,
+    ) where
+        F: Future<Output = Result<(), Fault>> + Send + 'static,
+    {
+        let cache = self.clone();
+        context.every(name, period, move || job(cache.clone()));
+    }
+
+    /// Writes down what requests have only noted in memory.
+    async fn save_notes(&self) -> Result<(), Fault> {
+        self.uses.save(&self.pool).await?;
+        Ok(self.audit.save(&self.pool).await?)
+    }
+}
+
+/// No critical section here leaves its data unusable, so a panic in one need not spread.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

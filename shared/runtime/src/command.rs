@@ -1,0 +1,30 @@
+//! How the server's commands print, and how they end.
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use anyhow::anyhow;
+
+use crate::Fatal;
+
+/// Writes to standard output. A reader that has gone away, such as `head`, is no error.
+pub fn print(bytes: &[u8]) -> Result<(), Fatal> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(anyhow!("cannot write to standard output: {error}").into())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Reports an error on standard error, and gives the exit code.
+pub fn conclude(outcome: Result<(), Fatal>) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    for line in error.to_string().lines() {
+        let _ = writeln!(io::stderr(), "error: {line}");
+    }
+    ExitCode::from(error.exit_code())
+}

@@ -11,7 +11,7 @@ TOOLS := .cache/tools/bin
 # The whole-system tests mostly wait, so one more than there are cores ends sooner.
 export RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 
-.PHONY: help demo test test-full lint build setup measure
+.PHONY: help demo test test-full lint build setup measure measure-cache
 .NOTPARALLEL:
 
 help:
@@ -21,6 +21,7 @@ help:
 	@echo 'make lint       rustfmt, clippy, buf and shellcheck'
 	@echo 'make build      qpc, qpc-server and qpc-ops'
 	@echo 'make measure    start-up, memory, latency, large groups, catch-up and the directory, of a release build'
+	@echo 'make measure-cache  downloads beside nginx, and a 1 GiB file across restarts'
 	@echo 'make setup      only PostgreSQL, for `qpc-server dev`'
 
 demo: setup build
@@ -53,3 +54,8 @@ measure: setup
 	$(LINKER) $(CARGO) run --locked --example measure -- "$$(scripts/find-binaries)/../release"
 	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --example measure_groups
 	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --release --example measure_directory
+
+measure-cache: setup
+	@scripts/setup compiler curl nginx
+	$(LINKER) $(CARGO) build --locked --release --bins
+	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --example measure_cache -- $(ONLY)

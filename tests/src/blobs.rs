@@ -85,30 +85,20 @@ impl Blobs {
         self.objects.delete(&name.into()).await.expect("deleting an object");
     }
 
-    /// The bucket stops answering, or the folder's path leads nowhere, until [`Blobs::come_back`].
+    /// The bucket stops answering, or the folder is gone as if unmounted, until [`Blobs::come_back`].
     pub fn go_away(&self) {
         match &self.bucket {
             Some((bucket, nowhere)) => bucket.go_away(nowhere),
-            None => {
-                fs::rename(&self.folder, self.folder.with_extension("away"))
-                    .expect("moving the folder");
-                // The cache may make the folder anew at this very moment.
-                while fs::write(&self.folder, "").is_err() {
-                    let _ = fs::remove_dir_all(&self.folder);
-                }
-            }
+            None => fs::rename(&self.folder, self.folder.with_extension("away"))
+                .expect("moving the folder"),
         }
     }
 
     pub fn come_back(&self) {
         match &self.bucket {
             Some((bucket, _)) => bucket.come_back(),
-            None => {
-                fs::remove_file(&self.folder).expect("the folder was away");
-                while fs::rename(self.folder.with_extension("away"), &self.folder).is_err() {
-                    let _ = fs::remove_dir_all(&self.folder);
-                }
-            }
+            None => fs::rename(self.folder.with_extension("away"), &self.folder)
+                .expect("nothing is in its place"),
         }
     }
 }

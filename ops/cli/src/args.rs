@@ -42,8 +42,21 @@ pub(crate) enum Command {
     /// Manage the API keys of the build cache
     #[command(subcommand)]
     CacheKey(CacheKeyCommand),
+    /// Look after the cache's store
+    #[command(subcommand)]
+    Cache(CacheCommand),
     /// Print a shell's completion script
     Completions { shell: Shell },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum CacheCommand {
+    /// Let a restored or moved database delete from the store. Every object that it does not know then goes
+    Adopt {
+        /// Confirm that no other database uses the store
+        #[arg(long, required = true)]
+        yes: bool,
+    },
 }
 
 #[derive(Subcommand)]
@@ -64,11 +77,19 @@ pub(crate) enum CacheKeyCommand {
         /// What it may have stored, such as 20GiB [default: the server's cache.key_quota]
         #[arg(long, value_name = "SIZE")]
         quota: Option<ByteSize>,
+        /// Only say whether it would work
+        #[arg(long)]
+        dry_run: bool,
     },
     /// List every key, with its state and what it has stored
     List,
     /// End a key at once. Its artifacts stay
-    Revoke { name: Label },
+    Revoke {
+        name: Label,
+        /// Only say whether it would work
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Show what keys have done, and what was refused
     Audit {
         /// Only the keys of this name

@@ -4,6 +4,7 @@ use anyhow::anyhow;
 use qpc_cache::{SCHEMA, audit, keys};
 use qpc_runtime::{Fatal, Fault};
 use serde_json::{Value, json};
+use sqlx::Connection;
 
 use crate::{
     args::{CacheKeyCommand, Target},
@@ -17,28 +18,38 @@ pub(crate) async fn run(
 ) -> Result<(), Fatal> {
     let database = &mut target.database(SCHEMA).await?;
     match command {
-        CacheKeyCommand::Create { name, read_only, project, expires_in, quota } => {
+        CacheKeyCommand::Create { name, read_only, project, expires_in, quota, dry_run } => {
             let quota = quota.map(|quota| quota.0);
             let new = keys::NewKey { name, project, read_only, lifetime: expires_in, quota };
+            let mut trial = database.begin().await.map_err(Fault::from)?;
             let key =
-                keys::create(database, &new).await.map_err(Fault::from)?.ok_or_else(|| {
+                keys::create(&mut trial, &new).await.map_err(Fault::from)?.ok_or_else(|| {
                     anyhow!(
                         "a key named {} exists; revoke it first, or choose another name",
                         new.name
                     )
                 })?;
+            if dry_run {
+                return would(out, "create", &new.name);
+            }
+            trial.commit().await.map_err(Fault::from)?;
             out.one(&json!({"name": new.name.to_string(), "key": *key}), &key)
         }
         CacheKeyCommand::List => {
             let keys = keys::list(database).await.map_err(Fault::from)?;
             out.table(&keys.iter().map(key).collect::<Vec<_>>())
         }
-        CacheKeyCommand::Revoke { name } => {
-            if !keys::revoke(database, &name).await.map_err(Fault::from)? {
+        CacheKeyCommand::Revoke { name, dry_run } => {
+            let mut trial = database.begin().await.map_err(Fault::from)?;
+            if !keys::revoke(&mut trial, &name).await.map_err(Fault::from)? {
                 return Err(
                     anyhow!("there is no key named {name}; see `qpc-ops cache-key list`").into()
                 );
             }
+            if dry_run {
+                return would(out, "revoke", &name);
+            }
+            trial.commit().await.map_err(Fault::from)?;
             out.one(
                 &json!({"name": name.to_string(), "state": "revoked"}),
                 &format!("revoked {name}"),
@@ -50,6 +61,10 @@ pub(crate) async fn run(
             out.table(&entries.iter().map(entry).collect::<Vec<_>>())
         }
     }
+}
+
+fn would(out: Output, verb: &str, name: &keys::Label) -> Result<(), Fatal> {
+    out.one(&json!({"name": name.to_string(), "dry_run": true}), &format!("would {verb} {name}"))
 }
 
 fn key(key: &keys::Listed) -> Value {

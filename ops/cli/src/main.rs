@@ -1,6 +1,7 @@
 //! `qpc-ops`, the operator's tool.
 
 mod args;
+mod cache;
 mod cache_key;
 mod output;
 mod target;
@@ -12,7 +13,7 @@ use clap::{CommandFactory, Parser};
 use qpc_runtime::{Fatal, conclude, print};
 
 use crate::{
-    args::{Args, Command},
+    args::{Args, CacheCommand, Command},
     output::Output,
 };
 
@@ -26,6 +27,9 @@ fn run(Args { command, target, json }: Args) -> Result<(), Fatal> {
     match command {
         Command::CacheKey(command) => {
             runtime.block_on(cache_key::run(&target, Output { json }, command))
+        }
+        Command::Cache(CacheCommand::Adopt { .. }) => {
+            runtime.block_on(cache::adopt(&target, Output { json }))
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

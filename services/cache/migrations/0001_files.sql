@@ -1,9 +1,17 @@
--- One row. The id is part of every object's name, so two databases never touch each other's objects.
+-- Differs in a copy that was made by dump and restore, or from a template.
+CREATE FUNCTION cache.this_database() RETURNS text LANGUAGE sql STABLE AS $$
+    SELECT oid || '/' || to_regclass('cache.store')::oid FROM pg_database WHERE datname = current_database()
+$$;
+
+-- One row.
 CREATE TABLE cache.store (
+    -- Part of every object's name, so that deployments can share a folder or a bucket.
     id text NOT NULL,
+    -- A copy of the database has the same id. Only the one named here deletes objects.
+    owner text NOT NULL,
     only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row)
 );
-INSERT INTO cache.store (id) VALUES (left(md5(gen_random_uuid()::text), 16));
+INSERT INTO cache.store (id, owner) VALUES (left(md5(gen_random_uuid()::text), 16), cache.this_database());
 
 -- A row comes before its object and goes before it, so an object with no row is always garbage.
 CREATE TABLE cache.blobs (
@@ -53,7 +61,16 @@ CREATE TABLE cache.files (
 CREATE UNIQUE INDEX attachments_by_id ON cache.files (attachment) WHERE state <> 'removed' AND attachment IS NOT NULL;
 CREATE UNIQUE INDEX artifacts_by_name ON cache.files (project, name) WHERE state = 'stored' AND name IS NOT NULL;
 CREATE INDEX files_by_account ON cache.files (account) WHERE account IS NOT NULL;
-CREATE INDEX files_by_key ON cache.files (key) WHERE key IS NOT NULL;
+CREATE INDEX loose_files_by_key ON cache.files (key) WHERE state <> 'stored';
+
+-- A key's rows add up to the charges of its files, in any state. Changes are only ever added, so
+-- they wait for no lock, and the collector merges them.
+CREATE TABLE cache.charges (
+    id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    key bigint NOT NULL,
+    bytes bigint NOT NULL
+);
+CREATE INDEX charges_by_key ON cache.charges (key);
 
 CREATE TABLE cache.parts (
     file bigint NOT NULL REFERENCES cache.files ON DELETE CASCADE,

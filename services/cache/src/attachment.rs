@@ -104,7 +104,7 @@ impl Upload<'_> {
         let number = number.cast_signed();
         // With no claim it is written already, or `finish` will say that the upload is gone.
         let Some(blob) = blob::claim(pool, file, number, &data).await? else { return Ok(()) };
-        store.write(&blob, data).await?;
+        before_deadline(self.cache, store.write(&blob, data)).await?;
         metrics.count_bytes(Kind::Attachment, "in", expected as usize);
         // If another try has claimed the part meanwhile, it is for that one to mark it.
         sqlx::query!(
@@ -184,7 +184,7 @@ pub(crate) async fn read(cache: &Cache, id: AttachmentId, number: u32) -> Result
     }
     let (file, blob) = found.ok_or_else(gone)?;
     cache.uses.note(file);
-    let data = match cache.store.read(&blob).await {
+    let data = match before_deadline(cache, cache.store.read(&blob)).await {
         Err(StoreError::Missing(_)) if find_part(cache, id, number).await?.is_none() => {
             return Err(gone());
         }
@@ -226,6 +226,17 @@ async fn find_part(
             Blob { id: row.blob, hash: row.hash, size: row.size, checksum: row.checksum },
         )
     }))
+}
+
+/// A store that hangs is named as the cause, while the gateway still listens.
+async fn before_deadline<T>(
+    cache: &Cache,
+    work: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    let outcome = tokio::time::timeout(cache.config.internal.timeout.mul_f32(0.8), work).await;
+    outcome.unwrap_or_else(|_| {
+        Err(cache.store.note(StoreError::Unavailable("it does not answer".into())))
+    })
 }
 
 fn gone() -> Fault {

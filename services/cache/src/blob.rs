@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use qpc_runtime::{Fault, database::PgPool};
 
-use crate::{Cache, file::FileId};
+use crate::{Cache, file::FileId, ownership};
 
 #[derive(Clone)]
 pub(crate) struct Blob {
@@ -80,7 +80,7 @@ pub(crate) async fn drop_unused(cache: &Cache, ids: &[i64]) -> sqlx::Result<usiz
     let duty = cache.strays.duty();
     transaction.commit().await?;
     let paths = dropped.iter().map(|blob| cache.store.path(blob)).collect();
-    if cache.store.delete(paths).await.is_ok() {
+    if !ownership::is_owner(&cache.pool).await? || cache.store.delete(paths).await.is_ok() {
         duty.done();
     }
     Ok(dropped.len())

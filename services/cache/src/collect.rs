@@ -73,6 +73,7 @@ async fn round(cache: &Cache) -> sqlx::Result<Duration> {
     cache.uses.save(&cache.pool).await?;
     while expire(cache).await? {}
     while evict(cache).await? {}
+    merge_charges(cache).await?;
     let started = Instant::now();
     measure(cache).await?;
     let reading = started.elapsed();
@@ -135,8 +136,9 @@ async fn evict(cache: &Cache) -> sqlx::Result<bool> {
     // A file frees its size at most, so this never takes one too many.
     let removed = sqlx::query_scalar!(
         r#"WITH oldest AS (
-               SELECT id, sum(size) OVER (ORDER BY attachment IS NOT NULL, used_at, id) - size AS ahead
-               FROM cache.files WHERE state = 'stored' OR (state = 'uploading' AND attachment IS NOT NULL)
+               SELECT id, sum(bytes) OVER (ORDER BY attachment IS NOT NULL, used_at, id) - bytes AS ahead
+               FROM cache.files, LATERAL (SELECT size + coalesce(octet_length(metadata), 0) AS bytes) AS whole
+               WHERE state = 'stored' OR (state = 'uploading' AND attachment IS NOT NULL)
                ORDER BY attachment IS NOT NULL, used_at, id LIMIT $2
            )
            UPDATE cache.files SET state = 'removed',
@@ -157,13 +159,31 @@ async fn evict(cache: &Cache) -> sqlx::Result<bool> {
 /// unfinished attachment counts, since it may stay for a day.
 async fn stored_bytes(transaction: &mut PgConnection) -> sqlx::Result<i64> {
     sqlx::query_scalar!(
-        r#"SELECT coalesce(sum(size), 0) AS "bytes!" FROM cache.blobs WHERE EXISTS (
+        r#"SELECT coalesce(sum(size), 0)
+               + (SELECT coalesce(sum(octet_length(metadata)), 0) FROM cache.files WHERE state = 'stored') AS "bytes!"
+           FROM cache.blobs WHERE EXISTS (
                SELECT FROM cache.parts JOIN cache.files ON files.id = file
                WHERE blob = blobs.id
                  AND (state = 'stored' OR (state = 'uploading' AND attachment IS NOT NULL)))"#
     )
     .fetch_one(transaction)
     .await
+}
+
+async fn merge_charges(cache: &Cache) -> sqlx::Result<()> {
+    sqlx::query!(
+        "WITH merged AS (
+             DELETE FROM cache.charges WHERE id IN (
+                 SELECT id FROM cache.charges
+                 WHERE key IN (SELECT key FROM cache.charges GROUP BY key HAVING count(*) > 1)
+                 FOR UPDATE SKIP LOCKED)
+             RETURNING key, bytes
+         )
+         INSERT INTO cache.charges (key, bytes) SELECT key, sum(bytes) FROM merged GROUP BY key"
+    )
+    .execute(&cache.pool)
+    .await
+    .map(drop)
 }
 
 async fn measure(cache: &Cache) -> sqlx::Result<()> {

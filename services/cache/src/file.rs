@@ -69,10 +69,12 @@ pub(crate) async fn delete(cache: &Cache, files: &[i64]) -> sqlx::Result<i64> {
                    SELECT id FROM cache.files
                    WHERE id = ANY($1) AND state = 'removed' AND held_until <= now()
                    FOR UPDATE SKIP LOCKED)
-               RETURNING id
+               RETURNING id, key, charge
+           ), refunded AS (
+               INSERT INTO cache.charges (key, bytes) SELECT key, -sum(charge) FROM gone WHERE key IS NOT NULL GROUP BY key
            )
            SELECT (SELECT count(*) FROM gone) AS "count!",
-                  ARRAY(SELECT DISTINCT blob FROM cache.parts WHERE file IN (TABLE gone)) AS "blobs!""#,
+                  ARRAY(SELECT DISTINCT blob FROM cache.parts WHERE file IN (SELECT id FROM gone)) AS "blobs!""#,
         files,
     )
     .fetch_one(&cache.pool)

@@ -121,8 +121,8 @@ pub async fn list(connection: &mut PgConnection) -> sqlx::Result<Vec<Listed>> {
         r#"SELECT name, project, read_only, quota,
                   CASE WHEN revoked_at IS NOT NULL THEN 'revoked' WHEN expires_at <= now() THEN 'expired'
                        ELSE 'active' END AS "state!",
-                  (SELECT coalesce(sum(charge), 0) FROM cache.files
-                   WHERE key = keys.id AND state <> 'removed')::bigint AS "used_bytes!",
+                  ((SELECT coalesce(sum(bytes), 0) FROM cache.charges WHERE key = keys.id)
+                   - (SELECT coalesce(sum(charge), 0) FROM cache.files WHERE key = keys.id AND state = 'removed'))::bigint AS "used_bytes!",
                   extract(epoch FROM created_at)::bigint AS "created_at!",
                   extract(epoch FROM expires_at)::bigint AS expires_at
            FROM cache.keys ORDER BY id"#

@@ -16,6 +16,7 @@ mod grpc;
 mod http;
 pub mod keys;
 mod metrics;
+pub mod ownership;
 mod store;
 mod strays;
 mod uses;
@@ -28,7 +29,7 @@ use std::{
 use qpc_rpc::{CacheServiceServer, Service};
 use qpc_runtime::{
     Config, Context, Fatal, Fault,
-    database::{PgPool, Schema},
+    database::{PgPool, Schema, in_time},
 };
 use tonic::service::Routes;
 
@@ -49,8 +50,12 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
         collector: collect::Collector::default(),
         strays: strays::Sweeper::default(),
     });
-    cache.every(&context, "cache store probe", store::PROBE_PERIOD, |cache| async move {
-        Ok(cache.store.probe().await.map_err(anyhow::Error::from)?)
+    if cache.store.is_folder() {
+        // A new folder must be there for the first upload. The job below reports a failure.
+        let _ = cache.in_time(ownership::check(&cache)).await;
+    }
+    cache.every(&context, "cache store check", ownership::CHECK_PERIOD, |cache| async move {
+        ownership::check(&cache).await
     });
     cache.every(&context, "cache uses", uses::SAVE_PERIOD, |cache| async move {
         cache.save_notes().await
@@ -102,6 +107,14 @@ impl Cache {
     {
         let cache = self.clone();
         context.every(name, period, move || job(cache.clone()));
+    }
+
+    /// For work on the database that no gRPC deadline covers.
+    async fn in_time<T, E: From<sqlx::Error>>(
+        &self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        in_time(self.config.internal.timeout, work).await
     }
 
     /// Writes down what requests have only noted in memory.

@@ -17,6 +17,7 @@ pub(crate) struct CacheMetrics {
     pub(crate) longest_unused: IntGaugeVec,
     pub(crate) hit_age: Histogram,
     pub(crate) store_up: IntGauge,
+    pub(crate) is_copy: IntGauge,
     pub(crate) store_errors: IntCounterVec,
     pub(crate) audit_dropped: IntCounter,
     pub(crate) key_rate_hits: IntCounter,
@@ -67,6 +68,10 @@ impl CacheMetrics {
             ),
             store_up: metrics
                 .gauge("qpc_cache_store_up", "1 if the folder or bucket answered the last probe."),
+            is_copy: metrics.gauge(
+                "qpc_cache_database_is_copy",
+                "1 while nothing is deleted from the store, until `qpc-ops cache adopt`.",
+            ),
             store_errors: metrics.counters(
                 "qpc_cache_store_errors_total",
                 "Failures of the folder or bucket.",

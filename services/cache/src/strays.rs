@@ -1,6 +1,6 @@
 //! Removes objects that the index does not know: what a crash or a failed delete has left.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{collections::HashSet, pin::pin, sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt};
 use qpc_runtime::{Fault, database::in_time};
@@ -9,7 +9,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{Cache, collect::BATCH};
+use crate::{Cache, collect::BATCH, ownership};
 
 /// The second sweep finds the drafts that were too young for the first.
 const FIRST_PERIOD: Duration = Duration::from_secs(90);
@@ -24,6 +24,10 @@ pub(crate) struct Sweeper(Notify);
 pub(crate) struct Duty<'a>(Option<&'a Sweeper>);
 
 impl Sweeper {
+    pub(crate) fn wake(&self) {
+        self.0.notify_one();
+    }
+
     pub(crate) fn duty(&self) -> Duty<'_> {
         Duty(Some(self))
     }
@@ -37,7 +41,7 @@ impl Duty<'_> {
 
 impl Drop for Duty<'_> {
     fn drop(&mut self) {
-        self.0.inspect(|sweeper| sweeper.0.notify_one());
+        self.0.inspect(|sweeper| sweeper.wake());
     }
 }
 
@@ -65,13 +69,13 @@ async fn sweep(cache: &Cache) -> Result<(), Fault> {
     let mut pages = pin!(cache.store.list().try_chunks(BATCH as usize));
     while let Some(page) = pages.next().await {
         let mut page = page.map_err(|failure| anyhow::Error::from(failure.1))?;
-        let ids: Vec<_> = page.iter().map(|&(id, _)| id).collect();
-        let known =
-            sqlx::query_scalar!("SELECT id FROM cache.blobs WHERE id = ANY($1) ORDER BY id", &ids)
-                .fetch_all(&cache.pool)
-                .await?;
-        page.retain(|(id, _)| known.binary_search(id).is_err());
-        if !page.is_empty() {
+        let ids: Vec<_> = page.iter().map(|((id, _), _)| *id).collect();
+        let known = sqlx::query!("SELECT id, hash FROM cache.blobs WHERE id = ANY($1)", &ids);
+        // A database that was wound back gives ids out again, so the hash counts too.
+        let known: HashSet<_> =
+            known.fetch_all(&cache.pool).await?.into_iter().map(|row| (row.id, row.hash)).collect();
+        page.retain(|(blob, _)| !known.contains(blob));
+        if !page.is_empty() && ownership::is_owner(&cache.pool).await? {
             tracing::info!(count = page.len(), "removing objects that no file has");
             let paths = page.into_iter().map(|(_, path)| path).collect();
             cache.store.delete(paths).await.map_err(anyhow::Error::from)?;

@@ -98,6 +98,11 @@ async fn an_artifact_comes_back_as_it_was_uploaded_whole_or_in_ranges_and_is_sto
         Some(&size.to_string()[..])
     );
 
+    let long = format!("\"{}\"", "m".repeat(100_000));
+    fs::write(stack.path("long"), &long).unwrap();
+    let part = format!("metadata=<{}", stack.path("long").display());
+    curl.call("artifacts/empty", &["-F", "file=", "-F", &part]).await.is(201);
+    curl.call("artifacts/empty/metadata", &[]).await.holds(long.as_bytes());
     curl.upload("empty", b"").await.is(201);
     curl.download("empty").await.holds(b"");
     curl.delete(name).await.is(204);
@@ -106,9 +111,11 @@ async fn an_artifact_comes_back_as_it_was_uploaded_whole_or_in_ranges_and_is_sto
     let lookups = async |outcome| {
         stack.metric(&format!("qpc_cache_lookups_total{{outcome=\"{outcome}\"}}")).await
     };
-    assert_eq!((lookups("hit").await, lookups("miss").await), (17.0, 3.0));
-    eventually("the size", async || stack.metric("qpc_cache_stored_bytes").await == size as f64)
-        .await;
+    assert_eq!((lookups("hit").await, lookups("miss").await), (18.0, 3.0));
+    eventually("the size", async || {
+        stack.metric("qpc_cache_stored_bytes").await == (size + metadata.len() + 2) as f64
+    })
+    .await;
 }
 
 #[tokio::test]

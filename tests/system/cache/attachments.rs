@@ -101,7 +101,7 @@ async fn a_download_overwrites_nothing_and_leaves_nothing_of_a_file_that_was_tam
     fs::write(&file, &bytes).unwrap();
     let id = send(&alice, &["bob"], &file).await;
     let shown = bob.ok(&["recv"]).await.stdout;
-    assert!(shown.contains(&id) && !shown.contains('\u{1b}'), "{shown}");
+    assert!(shown.contains(&format!(r#""..\\.bashrc\u{{1b}}[2J" (1.00 MiB, id {id})"#)), "{shown}");
     let download = async |output: &Path, more: &[&str]| {
         bob.run(&[&["download", &id, "--output", output.to_str().unwrap()], more].concat()).await
     };

@@ -74,6 +74,7 @@ async fn survives_an_outage(mut stack: Stack, blobs: Blobs) {
     blobs.come_back();
     curl.download("a").await.holds(&bytes);
     assert_eq!(blobs.names().await, before);
+    alice.ok(&["recv"]).await;
     assert_eq!(alice.history("alice").await, ["text", ""]);
     alice
         .ok(&["download", id.as_str().unwrap(), "--output", stack.path("copy").to_str().unwrap()])
@@ -132,4 +133,33 @@ async fn durable_what_a_crash_leaves_is_swept_and_what_was_acknowledged_stays() 
     blobs.delete(&foreign).await;
     wait_until_tidy(&stack, &blobs).await;
     assert_eq!(blobs.names().await, [kept]);
+}
+
+#[tokio::test]
+async fn durable_a_copy_of_the_database_deletes_nothing_until_it_adopts_the_store() {
+    let (stack, blobs) = Blobs::start(Stack::builder().split()).await;
+    let curl = stack.build_machine(&["ci"]).await;
+    curl.upload("older", b"older").await.is(201);
+    let (dump, copy) = (stack.dump().await, format!("{}_copy", stack.owner_url()));
+    sqlx::raw_sql("CREATE DATABASE qpc_copy").execute(&stack.sql().await).await.unwrap();
+    let restore = Program::new(stack.postgres_programs().await.join("psql")).args([
+        "-qX",
+        "-vON_ERROR_STOP=1",
+        &copy,
+    ]);
+    restore.run_with_input(dump).await.ok();
+    curl.upload("newer", b"newer").await.is(201);
+
+    let replica = stack.replica(Service::Cache).env("QPC_CACHE_DATABASE_URL", &copy);
+    let (drill, mut replica) = (curl.at(&replica.cache_url()), replica.start().await);
+    replica.process.wait_for("this database is a copy").await;
+    drill.download("older").await.holds(b"older");
+    drill.delete("older").await.is(204);
+    curl.download("older").await.holds(b"older");
+    curl.download("newer").await.holds(b"newer");
+
+    let adopt = Program::new(Program::built("qpc-ops")).args(["cache", "adopt", "--yes"]);
+    adopt.env("QPC_DATABASE_URL", &copy).run().await.ok();
+    replica.restart().await;
+    eventually("the sweep", async || blobs.names().await.is_empty()).await;
 }

@@ -16,6 +16,16 @@ async fn a_key_reaches_only_its_project_and_only_while_it_is_valid_and_all_that_
     stack.ops(&["cache-key", "create", "a b"]).await.fails(2, "1 to 64");
     stack.ops(&["cache-key", "revoke", "nobody"]).await.fails(1, "no key named nobody");
 
+    for (verb, name) in [("revoke", "writer"), ("create", "spare")] {
+        assert!(
+            stack
+                .ops(&["cache-key", verb, name, "--dry-run"])
+                .await
+                .ok()
+                .stdout
+                .starts_with("would")
+        );
+    }
     writer.upload("a", b"ours").await.is(201);
     reader.download("a").await.holds(b"ours");
     reader.upload("a", b"changed").await.fails(403, "read-only");

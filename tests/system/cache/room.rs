@@ -32,7 +32,7 @@ async fn read(wire: &Wire, number: u8) -> Result<usize, ErrorCode> {
 
 #[tokio::test]
 async fn bounded_the_least_recently_used_goes_first_and_no_artifact_pushes_out_an_attachment() {
-    let (stack, blobs) = Blobs::start(Stack::builder().env("QPC_CACHE_MAX_SIZE", "400kB")).await;
+    let (stack, blobs) = Blobs::start(Stack::builder().env("QPC_CACHE_MAX_SIZE", "401kB")).await;
     let curl = stack.build_machine(&["ci"]).await;
     let wire = RawAccount::register(&stack, "alice").await.connect(&stack).await;
     let removed = async |reason: &str, files: f64| {
@@ -52,7 +52,7 @@ async fn bounded_the_least_recently_used_goes_first_and_no_artifact_pushes_out_a
         curl.download(name).await.is(status);
     }
     curl.upload("e", &noise("e", 350_000)).await.fails(507, "no room");
-    curl.upload("e", &noise("e", 450_000)).await.fails(413, "limit is 400000");
+    curl.upload("e", &noise("e", 450_000)).await.fails(413, "limit is 401000");
 
     attach(&wire, 2, 250_000).await.unwrap();
     removed("evicted", 5.0).await;
@@ -89,8 +89,11 @@ async fn bounded_the_least_recently_used_goes_first_and_no_artifact_pushes_out_a
 
 #[tokio::test]
 async fn bounded_a_quota_holds_for_uploads_at_once_and_nobody_touches_anothers_upload() {
-    let settings =
-        Stack::builder().env("QPC_CACHE_ACCOUNT_QUOTA", "2MiB").env("QPC_CACHE_KEY_QUOTA", "250kB");
+    let settings = Stack::builder()
+        .env("QPC_CACHE_ACCOUNT_QUOTA", "2MiB")
+        .env("QPC_CACHE_KEY_QUOTA", "250kB")
+        .env("QPC_LIMITS_ARTIFACT_SIZE", "5MiB")
+        .env("QPC_CACHE_MAX_TRANSFERS", "8");
     let (stack, _blobs) = Blobs::start(settings).await;
     let (curl, large) = (
         stack.build_machine(&["ci"]).await,
@@ -112,6 +115,30 @@ async fn bounded_a_quota_holds_for_uploads_at_once_and_nobody_touches_anothers_u
     eventually("the upload to begin", async || count(&sql, begun).await == 1).await;
     large.upload("g", &noise("g", 3 * MIB)).await.fails(413, "quota");
     assert!(end_upload(first, &vec![0; 2 * MIB]).await.starts_with("HTTP/1.1 201"));
+
+    // Each download holds what the next upload replaces.
+    for name in ["second", "third"] {
+        large.download("f").await.is(200);
+        large.upload("f", &noise(name, 3 * MIB)).await.is(201);
+        sqlx::query("UPDATE cache.files SET held_until = held_until + interval '1 hour' WHERE state = 'removed'").execute(&sql).await.unwrap();
+    }
+    large.upload("f", b"fourth").await.fails(429, "replaced artifacts");
+
+    // A project whose every turn is taken holds up neither another, nor its own small downloads.
+    let mut stalled = Vec::new();
+    for name in ["one", "two", "three"] {
+        let machine = stack.build_machine(&[name]).await;
+        stalled.extend([
+            begin_upload(&machine, "x", 9, b"").await,
+            begin_upload(&machine, "y", 9, b"").await,
+        ]);
+    }
+    let uploading = "SELECT count(*) FROM cache.files WHERE state = 'uploading'";
+    eventually("four turns to be taken", async || count(&sql, uploading).await >= 4).await;
+    stack.build_machine(&["web", "--project", "web"]).await.upload("a", b"").await.is(201);
+    curl.call("artifacts/e/metadata", &[]).await.holds(b"{}");
+    assert_eq!(count(&sql, uploading).await, 4);
+    drop(stalled);
 
     let alice = RawAccount::register(&stack, "alice").await.connect(&stack).await;
     let bob = RawAccount::register(&stack, "bob").await.connect(&stack).await;
@@ -207,4 +234,6 @@ async fn replicas_that_collect_beside_uploads_of_the_same_content_lose_and_leave
     let errors = "qpc_cache_store_errors_total";
     assert_eq!(stack.metric(errors).await + second.metric(errors).await, 0.0);
     assert!(!stack.log().contains("deadlock"));
+    let drift = "SELECT ((SELECT sum(bytes) FROM cache.charges) - (SELECT coalesce(sum(charge), 0) FROM cache.files))::bigint";
+    assert_eq!(count(&stack.sql().await, drift).await, 0);
 }

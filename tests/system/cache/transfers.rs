@@ -38,9 +38,11 @@ async fn a_transfer_goes_on_from_where_it_was_after_either_end_is_killed_and_hol
     let send = ["--json", "send", "bob", "--file", file.to_str().unwrap()];
 
     let held = dam(&sql).await;
-    let mut sender = alice.spawn(&send);
+    let mut sender = alice.spawn(&["repl", "bob"]);
+    sender.write(format!("/file {}\n", file.display())).await;
     eventually("three parts", async || count(&sql, WRITTEN).await == 3).await;
-    alice.send("bob", "meanwhile").await;
+    sender.write("meanwhile\n").await;
+    sender.wait_for("sent ").await;
     assert_eq!(bob.recv().await, ["meanwhile"]);
     sender.kill().await;
     // Nobody asked for it again, so it does not go out.
@@ -102,6 +104,7 @@ async fn durable_a_file_outlasts_a_restart_and_one_sent_offline_goes_out_once_th
     stack.stop().await.ok();
     let alice = alice.with("QPC_TRANSPORT", "tcp");
     let offline = alice.run(&send).await.fails(4, "waits in the outbox").object();
+    assert_eq!(alice.run(&send).await.fails(4, "waits in the outbox").object(), offline);
     fs::remove_file(&file).unwrap();
     stack.restart().await;
     tokio::join!(alice.ok(&["recv"]), alice.ok(&["ping"]));
@@ -131,30 +134,38 @@ async fn a_listener_sends_waiting_files_or_says_why_not_and_a_file_that_changes_
     assert!(matches!(&changed, Err(Error::File(text)) if text.contains("changed")), "{changed:?}");
 
     stack.stop_service(Service::Cache).await;
-    for (text, size) in [("too much", 3 * MIB), ("fits", MIB)] {
+    for (text, size) in [("too much", 3 * MIB), ("fits", MIB), ("again", 9)] {
         fs::write(&file, noise(text, size)).unwrap();
         assert!(matches!(
             alice.send_file(&to, &file, text, |_| {}).await,
             Err(Error::Queued { .. })
         ));
     }
-    assert_eq!(alice.outbox_len().await.unwrap(), 2);
+    assert_eq!(alice.outbox_len().await.unwrap(), 3);
     stack.start_service(Service::Cache).await;
     eventually("the gateway to find the cache", async || {
         stack.user("any").run(&["health"]).await.code == 0
     })
     .await;
 
+    let again = alice.send_file(&to, &file, "again", |_| {}).await.unwrap();
+    assert_eq!(alice.outbox_len().await.unwrap(), 2);
     let (mut own, mut events) = (alice.events(), bob.events());
     let Some(Ok(Event::Undelivered { message, reason })) = patiently("a refusal", own.next()).await
     else {
         panic!()
     };
     assert!(message.text == "too much" && reason.contains("quota"), "{reason}");
+    assert!(
+        matches!(patiently("a file", events.next()).await, Some(Ok(Event::Message(it))) if it.id == again)
+    );
     let Some(Ok(Event::Message(message))) = patiently("a file", events.next()).await else {
         panic!()
     };
     let saved = bob.download(&message, stack.path("copy"), Overwrite::No, |_| {}).await.unwrap();
     assert!(message.text == "fits" && fs::read(saved).unwrap() == noise("fits", MIB));
     eventually("the outbox to empty", async || alice.outbox_len().await.unwrap() == 0).await;
+    let home = stack.path("alice/state.db");
+    eventually("the home to shrink", async || fs::metadata(&home).unwrap().len() < MIB as u64)
+        .await;
 }

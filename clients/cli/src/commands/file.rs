@@ -16,8 +16,8 @@ pub(super) async fn send(
     to: &Conversation,
     path: &Path,
     text: &str,
+    meter: Meter,
 ) -> Result {
-    let meter = Meter::new("sending");
     let outcome =
         client.send_file(to, path, text, |progress| meter.show(&progress)).await.map(|id| vec![id]);
     drop(meter);
@@ -45,6 +45,7 @@ pub(super) async fn download(
     from: Option<&str>,
     output: &Path,
     overwrite: Overwrite,
+    meter: Meter,
 ) -> Result {
     if output == "-" {
         return Err(Failure::usage(
@@ -58,15 +59,13 @@ pub(super) async fn download(
         (_, Err(cause)) if cause.kind() == ErrorKind::Unreachable => return Err(cause.into()),
         (found, _) => found?,
     };
-    let meter = Meter::new("saving");
     let outcome =
         client.download(&message, output, overwrite, |progress| meter.show(&progress)).await;
     drop(meter);
     match outcome {
         Ok(path) => out.print(Item::saved(&message, &path)),
-        Err(error) if error.kind() == ErrorKind::Unreachable => {
-            Err(Failure::from(error).note("the same command goes on from here"))
-        }
+        Err(error) if error.kind() == ErrorKind::Unreachable => Err(Failure::from(error)
+            .note("the same command goes on from the hidden .qpc-*.part file beside the output")),
         Err(error @ Error::Exists(_)) if !output.is_dir() => {
             Err(Failure::from(error).note("choose another path, or add --force"))
         }

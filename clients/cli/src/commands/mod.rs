@@ -18,7 +18,7 @@ use crate::{
     args::{AccountCommand, Args, Command, DeviceCommand, Options},
     failure::{Failure, Result},
     input,
-    output::{self, Item, Names, Output},
+    output::{self, Item, Meter, Names, Output},
     setup,
 };
 
@@ -77,7 +77,8 @@ pub(crate) async fn run(Args { command, options }: Args) -> Result {
                     (Some(path), text) => {
                         let text =
                             text.unwrap_or(Some(String::new())).map_or_else(input::whole, Ok)?;
-                        file::send(client, out, &conversation, &path, &text).await
+                        file::send(client, out, &conversation, &path, &text, Meter::new("sending"))
+                            .await
                     }
                     (None, Some(text)) => send::one(client, out, &conversation, text).await,
                     (None, None) => send::lines(client, out, &conversation).await,
@@ -88,7 +89,16 @@ pub(crate) async fn run(Args { command, options }: Args) -> Result {
         Command::Download { id, output, force, from } => {
             let overwrite = if force { Overwrite::Yes } else { Overwrite::No };
             with_client(options, async |client| {
-                file::download(client, out, id, from.as_deref(), &output, overwrite).await
+                file::download(
+                    client,
+                    out,
+                    id,
+                    from.as_deref(),
+                    &output,
+                    overwrite,
+                    Meter::new("saving"),
+                )
+                .await
             })
             .await
         }
@@ -243,9 +253,6 @@ async fn probe(options: &Options, out: Output, every_service: bool) -> Result {
 async fn history(client: &Client, out: Output, target: &Target) -> Result {
     let mut events = client.history_of(target.find(client).await?);
     let online = sync_if_online(client).await?;
-    if online {
-        file::send_waiting(client).await;
-    }
     let names = Names::all(client).await?;
     let mut is_empty = true;
     while let Some(event) = events.try_next().await? {

@@ -3,8 +3,10 @@
 use std::{
     cell::RefCell,
     io::{self, IsTerminal},
+    path::PathBuf,
 };
 
+use futures::{StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
 use qpc_sdk::{Client, Overwrite};
 use rustyline::{DefaultEditor, ExternalPrinter, error::ReadlineError};
 use tokio::sync::mpsc;
@@ -12,7 +14,7 @@ use tokio::sync::mpsc;
 use super::{Target, file, group, history, recv};
 use crate::{
     failure::{Failure, Result},
-    output::{self, Item, Output},
+    output::{self, Item, Meter, Output},
 };
 
 const HELP: &str = "\
@@ -43,7 +45,8 @@ pub(super) async fn run(client: &Client, out: Output, peer: Option<String>) -> R
             format!("You are {}. /help lists the commands.\n", client.address()).as_bytes(),
         )?;
     }
-    let mut shell = Shell { client, out, peer: None, interactive };
+    let mut shell =
+        Shell { client, out, peer: None, interactive, transfers: FuturesUnordered::new() };
     if let Some(peer) = peer {
         shell.obey(&format!("/to {peer}")).await?;
     }
@@ -65,15 +68,19 @@ pub(super) async fn run(client: &Client, out: Output, peer: Option<String>) -> R
         tokio::select! {
             unread = listener.next() => recv::show(client, out, unread?, print).await?,
             () = &mut outages => {}
+            Some(outcome) = shell.transfers.next() => note(outcome, &mut failed),
             line = lines.recv() => {
                 let Some(line) = line.transpose()?.filter(|line| !["/quit", "/exit"].contains(&line.trim())) else { break };
-                if let Err(failure) = shell.obey(&line).await {
-                    output::complain("error", &failure);
-                    failed = Some(failure);
-                }
+                note(shell.obey_beside_transfers(&line, &mut failed).await, &mut failed);
                 let _ = prompts.send(shell.prompt()).await;
             }
         }
+    }
+    if interactive && !shell.transfers.is_empty() {
+        output::complain("note", "waiting for files on their way; Ctrl-C leaves them");
+    }
+    while let Some(outcome) = shell.transfers.next().await {
+        note(outcome, &mut failed);
     }
     if interactive {
         return Ok(());
@@ -86,15 +93,40 @@ pub(super) async fn run(client: &Client, out: Output, peer: Option<String>) -> R
     )
 }
 
+fn note(outcome: Result, failed: &mut Option<Failure>) {
+    if let Err(failure) = outcome {
+        output::complain("error", &failure);
+        *failed = Some(failure);
+    }
+}
+
 struct Shell<'a> {
     client: &'a Client,
     out: Output,
     /// Where lines go, and what the prompt calls it.
     peer: Option<(Target, String)>,
     interactive: bool,
+    /// They run beside the lines that follow.
+    transfers: FuturesUnordered<LocalBoxFuture<'a, Result>>,
 }
 
 impl Shell<'_> {
+    /// A transfer may hold a conversation's turn, which the line could wait for.
+    async fn obey_beside_transfers(&mut self, line: &str, failed: &mut Option<Failure>) -> Result {
+        let mut running = std::mem::take(&mut self.transfers);
+        let outcome = {
+            let mut obeying = std::pin::pin!(self.obey(line));
+            loop {
+                tokio::select! {
+                    outcome = &mut obeying => break outcome,
+                    Some(outcome) = running.next() => note(outcome, failed),
+                }
+            }
+        };
+        self.transfers.extend(running);
+        outcome
+    }
+
     async fn obey(&mut self, line: &str) -> Result {
         let Some(command) = line.strip_prefix('/').filter(|rest| !rest.starts_with('/')) else {
             let text = line.strip_prefix('/').unwrap_or(line);
@@ -132,14 +164,22 @@ impl Shell<'_> {
             ("file", "") => Err(Failure::usage("/file takes a path")),
             ("file", path) => {
                 let to = self.chosen("", Target::Person)?.find(client).await?;
-                file::send(client, out, &to, path.trim_end().as_ref(), "").await
+                let path = PathBuf::from(path.trim_end());
+                self.transfers.push(Box::pin(async move {
+                    file::send(client, out, &to, &path, "", Meter::hidden()).await
+                }));
+                Ok(())
             }
             ("save", rest) => match first_word(rest) {
                 (_, "") => Err(Failure::usage("/save takes a message's id and a path")),
                 (id, path) => {
                     let id = crate::args::message_id(id).map_err(Failure::usage)?;
-                    file::download(client, out, id, None, path.trim_end().as_ref(), Overwrite::No)
-                        .await
+                    let path = PathBuf::from(path.trim_end());
+                    self.transfers.push(Box::pin(async move {
+                        file::download(client, out, id, None, &path, Overwrite::No, Meter::hidden())
+                            .await
+                    }));
+                    Ok(())
                 }
             },
             ("to", "") => Err(Failure::usage("/to takes a name")),

@@ -72,7 +72,7 @@ impl<'a> Names<'a> {
         let file = message.attachment.as_ref();
         // Before the colon, so that no text can pose as a file, and quoted, so that no name can end it.
         let with_file = file.map_or_else(String::new, |file| {
-            let name = escape(&file.name).replace('"', "\\\"");
+            let name = escape(&file.name.replace('\\', r"\\")).replace('"', "\\\"");
             format!(" sent the file \"{name}\" ({}, id {id})", HumanBytes(file.size))
         });
         let colon = if text.is_empty() && file.is_some() { "" } else { ": " };

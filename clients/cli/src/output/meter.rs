@@ -14,7 +14,8 @@ const BAR: &str = "{prefix} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_se
 
 /// It shows nothing until there is progress. Dropping it clears the bar.
 pub(crate) struct Meter {
-    verb: &'static str,
+    /// `None` shows nothing.
+    verb: Option<&'static str>,
     state: Mutex<State>,
 }
 
@@ -27,10 +28,16 @@ struct State {
 
 impl Meter {
     pub(crate) fn new(verb: &'static str) -> Self {
-        Self { verb, state: Mutex::default() }
+        Self { verb: Some(verb), state: Mutex::default() }
+    }
+
+    /// For where a bar would run over the line being typed.
+    pub(crate) fn hidden() -> Self {
+        Self { verb: None, state: Mutex::default() }
     }
 
     pub(crate) fn show(&self, progress: &Progress) {
+        let Some(verb) = self.verb else { return };
         let Progress { done, total, held_up_by, .. } = progress;
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         let was_held_up = std::mem::replace(&mut state.is_held_up, held_up_by.is_some());
@@ -39,7 +46,7 @@ impl Meter {
             state.bar.as_ref().map_or_else(warn, |bar| bar.suspend(warn));
         }
         if io::stderr().is_terminal() {
-            let bar = state.bar.get_or_insert_with(|| self.bar(*done));
+            let bar = state.bar.get_or_insert_with(|| Self::bar(verb, *done));
             bar.set_length(*total);
             bar.set_position(*done);
         } else if held_up_by.is_none() {
@@ -49,17 +56,17 @@ impl Meter {
                 state.last_line = Some(Instant::now());
                 let (done, total, percent) =
                     (HumanBytes(*done), HumanBytes(*total), 100 * done / total.max(&1));
-                let _ = writeln!(io::stderr(), "{}: {done} of {total} ({percent}%)", self.verb);
+                let _ = writeln!(io::stderr(), "{verb}: {done} of {total} ({percent}%)");
             }
         }
     }
 
-    fn bar(&self, done: u64) -> ProgressBar {
+    fn bar(verb: &'static str, done: u64) -> ProgressBar {
         let style =
             ProgressStyle::with_template(BAR).unwrap_or_else(|_| ProgressStyle::default_bar());
         let bar = ProgressBar::no_length()
             .with_style(style.progress_chars("=> "))
-            .with_prefix(self.verb)
+            .with_prefix(verb)
             .with_position(done)
             .with_finish(ProgressFinish::AndClear);
         // What an earlier run moved does not count towards the speed.

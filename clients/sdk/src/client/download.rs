@@ -1,6 +1,9 @@
 //! Saves the files of messages.
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use qpc_keyring::Key;
@@ -23,12 +26,19 @@ impl Client {
         let from = from.map(|name| self.resolve(name)).transpose()?;
         let mut messages = self.with(move |device| device.messages_with_file(id)).await?;
         messages.retain(|message| from.as_ref().is_none_or(|from| *from == message.from));
-        if messages.len() > 1 {
-            return Err(Error::SeveralSenders(
-                messages.into_iter().map(|message| message.from).collect(),
-            ));
+        let senders = BTreeSet::from_iter(messages.iter().map(|message| message.from.clone()));
+        if senders.len() > 1 {
+            return Err(Error::SeveralSenders(senders.into_iter().collect()));
         }
-        messages.pop().ok_or(Error::NoSuchAttachment(id))
+        let message = messages.pop().ok_or(Error::NoSuchAttachment(id))?;
+        if messages.iter().any(|other| other.attachment != message.attachment) {
+            let text = format!(
+                "{} has sent different files under this id, which no honest client does",
+                message.from
+            );
+            return Err(Error::Proof(text));
+        }
+        Ok(message)
     }
 
     /// Saves the file of `message` as `output`, and gives its path. If `output` is a folder, the
@@ -52,12 +62,9 @@ impl Client {
         if destination.is_done {
             return Ok(destination.path);
         }
-        // Nobody else can work the name out, and so nobody can have put something there.
-        let tag = Key::derive(self.0.me.key.expose(), "qpc partial download v1").tag(&[
-            file.id.as_slice(),
-            &file.hash,
-            destination.path.file_name().unwrap_or_default().as_encoded_bytes(),
-        ]);
+        // Its name says nothing of the file, even to those who have it too.
+        let tag = Key::derive(self.0.me.key.expose(), "qpc partial download v1")
+            .tag(&[file.id.as_slice(), &file.hash]);
         let place =
             destination.path.with_file_name(format!(".qpc-{}.part", hex::encode(&tag[..12])));
 
@@ -82,7 +89,7 @@ async fn fetch_whole(transfer: &Transfer<'_>, file: &Attachment, place: &Path) -
         partial = blocking(move || partial.clear().map(|()| partial)).await?;
     }
     Err(Error::Proof(
-        "the server's copy of the file is not the one that the message names; ask for it again"
+        "the file does not have the hash that its message names; ask its sender for it again"
             .into(),
     ))
 }

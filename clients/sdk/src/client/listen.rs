@@ -79,9 +79,14 @@ impl Client {
     }
 
     async fn keep_sending_files(self, mut status: watch::Receiver<Status>) {
+        let mut last_warning = None;
         while status.wait_for(|status| matches!(status, Status::Online)).await.is_ok() {
-            // What fails still waits, and is tried again.
-            let _ = self.send_waiting_files(|_| {}).await;
+            let failure = self.send_waiting_files(|_| {}).await.err();
+            let warning = failure.map(|error| format!("a file still waits in the outbox: {error}"));
+            if let Some(text) = warning.clone().filter(|_| warning != last_warning) {
+                let _ = self.with(move |device| device.notify(Event::Warning { text })).await;
+            }
+            last_warning = warning;
             let _ = tokio::time::timeout(SYNC_PERIOD, status.changed()).await;
         }
     }

@@ -29,7 +29,8 @@ impl Client {
     /// may be empty. If the call is cut short, the same call goes on from where it was.
     ///
     /// After [`Error::Queued`] the home holds a copy, which [`Client::send_waiting_files`] or any
-    /// [`crate::Listener`] sends. Later messages do not wait for it.
+    /// [`crate::Listener`] sends. Later messages do not wait for it. While it waits, the same call
+    /// is about that message, and adds no second one.
     pub async fn send_file(
         &self,
         conversation: &Conversation,
@@ -46,15 +47,25 @@ impl Client {
         };
         let limit = self.with(|device| device.attachment_limit()).await?;
         let (source, fresh) = blocking(move || source.measure(limit)).await?;
-        let (message, file) = self
+        let (message, file, is_waiting) = self
             .with(move |device| {
+                let mut message = device.compose(&to, text);
+                if let Some(waiting) = device.waiting_twin(&message, &fresh)? {
+                    return Ok((waiting, fresh, true));
+                }
                 let file = device.begin_upload(&to, fresh)?;
-                let message =
-                    Message { attachment: Some(file.clone().into()), ..device.compose(&to, text) };
+                message.attachment = Some(file.clone().into());
                 device.check_sendable(&to, std::slice::from_ref(&message))?;
-                Ok((message, file))
+                Ok((message, file, false))
             })
             .await?;
+        if is_waiting {
+            let queued =
+                |cause: Error| Error::Queued { ids: vec![message.id], cause: cause.into() };
+            reached.map_err(queued)?;
+            let refusal = self.send_waiting_file(&message, &progress).await.map_err(queued)?;
+            return refusal.map_or(Ok(message.id), Err);
+        }
 
         let source = &Arc::new(source);
         let uploaded = match reached {
@@ -77,20 +88,46 @@ impl Client {
         }
     }
 
-    /// Sends the files that [`Client::send_file`] has queued, and says how many there were. One that
-    /// is refused for good becomes an [`crate::Event::Undelivered`].
+    /// Sends the files that [`Client::send_file`] has queued. One that is refused for good becomes an
+    /// [`crate::Event::Undelivered`]. After an error, at least one still waits.
     pub async fn send_waiting_files(
         &self,
         progress: impl Fn(Progress) + Send + Sync,
-    ) -> Result<usize> {
-        let waiting = self.with(|device| device.waiting_files()).await?;
-        for Message { id, attachment, .. } in waiting.iter().cloned() {
-            let Some(file) = attachment else { continue };
-            let uploaded = self.upload(&file, Parts::Home(id), &progress).await;
-            self.with_synced(move |device| device.settle_file(id, uploaded)).await?;
-            self.sync().await?;
+    ) -> Result<()> {
+        let mut outcome = Ok(());
+        for message in self.with(|device| device.waiting_files()).await? {
+            if let Err(error) = self.send_waiting_file(&message, &progress).await {
+                let concerns_all = error.is_transient();
+                outcome = Err(error);
+                if concerns_all {
+                    break;
+                }
+            }
         }
-        self.delete_spent_copies().await.map(|()| waiting.len())
+        outcome.and(self.delete_spent_copies().await)
+    }
+
+    /// Gives the reason, if the message is given up. After an error it still waits.
+    async fn send_waiting_file(
+        &self,
+        message: &Message,
+        report: Report<'_>,
+    ) -> Result<Option<Error>> {
+        let (id, to) = (message.id, &message.conversation);
+        let upload = async {
+            self.prepare_to_send(to).await?;
+            let wanted = [message.clone()];
+            self.with(move |device| device.check_sendable(&wanted[0].conversation, &wanted))
+                .await?;
+            let file = message.attachment.as_deref().ok_or(Error::NoSuchAttachment(id))?;
+            self.upload(file, Parts::Home(id), report).await
+        };
+        let uploaded = upload.await;
+        let refusal = self.with_synced(move |device| device.settle_file(id, uploaded)).await?;
+        if refusal.is_none() {
+            self.flush(to, true).await?;
+        }
+        Ok(refusal)
     }
 
     async fn upload(&self, file: &Attachment, parts: Parts<'_>, report: Report<'_>) -> Result<()> {
@@ -173,7 +210,14 @@ impl Client {
     }
 
     async fn delete_spent_copies(&self) -> Result<()> {
-        while self.with(|device| device.shrink_spent_copy()).await? {}
+        let mut any = false;
+        while self.with(|device| device.shrink_spent_copy()).await? {
+            any = true;
+        }
+        if any {
+            // If another process is in the way, the room is still there to be used again.
+            let _ = self.0.home.with(|storage| Ok(storage.shrink()?)).await;
+        }
         Ok(())
     }
 }

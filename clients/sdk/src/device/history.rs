@@ -11,7 +11,8 @@ const HISTORY: Table<Conversation, u64, Event> = Table::new("history");
 const HISTORY_LENGTH: Table<(), Conversation, u64> = Table::new("history length");
 const SHOWN_IDS: Table<Conversation, (Address, MessageId), ()> = Table::new("message id");
 /// Where messages with a file are. Senders choose ids, so several may have chosen the same.
-const WITH_FILES: Table<MessageId, Address, (Conversation, u64)> = Table::new("attachment");
+const WITH_FILES: Table<MessageId, (Address, Conversation), (Conversation, u64)> =
+    Table::new("attachment");
 const UNREAD: Table<(), u64, Unread> = Table::new("unread");
 const UNREAD_RANGE: Table<(), (), (u64, u64)> = Table::new("unread range");
 
@@ -61,7 +62,7 @@ impl Device<'_> {
     }
 
     /// An event that belongs to no history.
-    pub(super) fn notify(&self, event: Event) -> Result<()> {
+    pub(crate) fn notify(&self, event: Event) -> Result<()> {
         self.queue(&Unread::Apart(event))
     }
 
@@ -73,18 +74,17 @@ impl Device<'_> {
             return Ok(());
         }
         ids.put(&id, &())?;
-        if message.attachment.is_some()
-            && let places = WITH_FILES.of(self.txn, &message.id)
-            && places.get(&message.from)?.is_none()
-        {
-            let index =
-                HISTORY_LENGTH.all(self.txn).get(&message.conversation)?.unwrap_or_default();
-            places.put(&message.from, &(message.conversation.clone(), index))?;
+        if message.attachment.is_some() {
+            let (from, conversation) = (message.from.clone(), message.conversation.clone());
+            let index = HISTORY_LENGTH.all(self.txn).get(&conversation)?.unwrap_or_default();
+            WITH_FILES
+                .of(self.txn, &message.id)
+                .put(&(from, conversation.clone()), &(conversation, index))?;
         }
         self.append(&message.conversation.clone(), &Event::Message(message), is_news)
     }
 
-    /// Each sender's first message that has this id and a file.
+    /// Every message that has this id and a file.
     pub(crate) fn messages_with_file(&self, id: MessageId) -> Result<Vec<Message>> {
         let mut messages = Vec::new();
         for (conversation, index) in WITH_FILES.of(self.txn, &id).values()? {

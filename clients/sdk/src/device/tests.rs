@@ -609,3 +609,19 @@ async fn a_home_of_format_1_opens_whole() {
     )
     .unwrap();
 }
+
+#[test]
+fn every_file_that_shares_an_id_is_found() {
+    let mut w = strangers();
+    let (bob, id) = (w.bob.me.address.clone(), qpc_wire::MessageId([1; 16]));
+    let conversations =
+        [Conversation::Direct(bob.clone()), Conversation::Group(ChannelId([2; 16]))];
+    for conversation in conversations {
+        w.alice.run(|device| {
+            let attachment = Some(crate::Attachment::new("a", 1, [0; 32]).into());
+            let message = device.compose(&conversation, String::new());
+            device.record(crate::Message { id, from: bob.clone(), attachment, ..message }, true)
+        });
+    }
+    assert_eq!(w.alice.run(|device| device.messages_with_file(id)).len(), 2);
+}

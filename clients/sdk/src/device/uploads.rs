@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use qpc_wire::{AttachmentId, MessageId};
+use qpc_wire::{AttachmentId, ErrorCode, MessageId};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -110,29 +110,48 @@ impl Device<'_> {
         Ok(messages)
     }
 
+    /// The waiting message that `message` with `file` would only repeat.
+    pub(crate) fn waiting_twin(
+        &self,
+        message: &Message,
+        file: &Attachment,
+    ) -> Result<Option<Message>> {
+        Ok(self.waiting_files()?.into_iter().find(|waiting| {
+            (&waiting.conversation, &waiting.text) == (&message.conversation, &message.text)
+                && waiting
+                    .attachment
+                    .as_ref()
+                    .is_some_and(|it| (it.hash, &it.name) == (file.hash, &file.name))
+        }))
+    }
+
     /// `None` once another process has dealt with the file.
     pub(crate) fn waiting_part(&self, id: MessageId, number: u32) -> Result<Option<Vec<u8>>> {
         Ok(PARTS.series(self.txn, &id).get(number.into())?.map(ByteBuf::into_vec))
     }
 
     /// Moves a waiting message to the outbox once its file is stored. If the file or the message
-    /// is refused for good, the user hears of that. Either happens once, whatever processes try.
-    pub(crate) fn settle_file(&self, id: MessageId, upload: Result<()>) -> Result<()> {
+    /// is refused for good, the user hears of that, and the reason is returned. Either happens once,
+    /// whatever processes try.
+    pub(crate) fn settle_file(&self, id: MessageId, upload: Result<()>) -> Result<Option<Error>> {
         let copy = COPIES.all(self.txn).get(&id)?.filter(|copy| copy.stage == Stage::Waiting);
-        let Some(FileCopy { message, .. }) = copy else { return Ok(()) };
-        match upload
-            .and_then(|()| self.enqueue_messages(&message.conversation, vec![message.clone()]))
-        {
-            Ok(_) => {}
-            Err(error)
-                if error.is_final()
-                    || matches!(error, Error::NoSuchGroup(_) | Error::TooLarge { .. }) =>
-            {
-                self.notify(Event::Undelivered { message, reason: error.to_string() })?;
+        let Some(FileCopy { message, .. }) = copy else { return Ok(None) };
+        let queued = upload
+            .and_then(|()| self.enqueue_messages(&message.conversation, vec![message.clone()]));
+        let refusal = match queued {
+            Ok(_) => None,
+            Err(error @ (Error::NoSuchGroup(_) | Error::TooLarge { .. } | Error::File(_))) => {
+                Some(error)
+            }
+            Err(error) if error.is_final() || error.code() == Some(ErrorCode::BadRequest) => {
+                Some(error)
             }
             Err(error) => return Err(error),
+        };
+        if let Some(refusal) = &refusal {
+            self.notify(Event::Undelivered { message, reason: refusal.to_string() })?;
         }
-        self.spend_copy(id)
+        self.spend_copy(id).map(|()| refusal)
     }
 
     pub(crate) fn spend_copy(&self, id: MessageId) -> Result<()> {

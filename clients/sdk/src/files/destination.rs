@@ -1,7 +1,7 @@
 //! Where a download is to land.
 
 use std::{
-    fs::File,
+    fs::{File, Metadata},
     io,
     path::{self, Path, PathBuf},
 };
@@ -21,7 +21,8 @@ pub(crate) struct Destination {
     pub(crate) path: PathBuf,
     /// It holds these very bytes already.
     pub(crate) is_done: bool,
-    pub(super) replaces: bool,
+    /// `None` in a folder, where the sender has had a say in the name.
+    overwrite: Option<Overwrite>,
 }
 
 impl Destination {
@@ -42,9 +43,10 @@ impl Destination {
                 folder.display()
             )));
         }
+        let overwrite = Some(overwrite).filter(|_| !in_folder);
         let there = match path.symlink_metadata() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return Ok(Self { path, is_done: false, replaces: false });
+                return Ok(Self { path, is_done: false, overwrite });
             }
             there => there.map_err(|error| failed("write", &path, &error))?,
         };
@@ -57,11 +59,17 @@ impl Destination {
         let hash =
             || io::Result::Ok(blake3::Hasher::new().update_reader(File::open(&path)?)?.finalize());
         let is_done = there.len() == file.size && hash().is_ok_and(|hash| hash == file.hash);
-        let replaces = !in_folder && (overwrite == Overwrite::Yes || there.len() == 0);
-        if is_done || replaces {
-            Ok(Self { path, is_done, replaces })
-        } else {
-            Err(Error::Exists(path))
-        }
+        let this = Self { path, is_done, overwrite };
+        if is_done || this.may_be_replaced() { Ok(this) } else { Err(Error::Exists(this.path)) }
+    }
+
+    /// As it is now, since it may be written to while a download runs.
+    pub(super) fn may_be_replaced(&self) -> bool {
+        let is_free = |there: Metadata| match self.overwrite {
+            Some(Overwrite::Yes) => there.is_file(),
+            Some(Overwrite::No) => there.is_file() && there.len() == 0,
+            None => false,
+        };
+        self.path.symlink_metadata().is_ok_and(is_free)
     }
 }

@@ -69,12 +69,12 @@ impl Partial {
     }
 
     pub(crate) fn save_as(mut self, destination: Destination) -> Result<PathBuf> {
-        let Destination { path, replaces, .. } = destination;
+        let path = destination.path.clone();
         self.is_worth_keeping = false;
         let save = || {
             self.file.sync_all()?;
             let draft = TempPath::try_from_path(&self.path)?;
-            if replaces {
+            if destination.may_be_replaced() {
                 draft.persist(&path)?
             } else {
                 draft.persist_noclobber(&path)?
@@ -112,8 +112,12 @@ fn open_alone(path: &Path) -> io::Result<Option<File>> {
     options.read(true).write(true);
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    let in_the_way = || io::Error::other(format!("{} is in the way; remove it", path.display()));
     let file = match options.clone().create_new(true).open(path) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => options.open(path)?,
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            let file = options.open(path)?;
+            if is_own(&file, folder_of(path))? { file } else { return Err(in_the_way()) }
+        }
         file => file?,
     };
     match file.try_lock() {
@@ -123,7 +127,7 @@ fn open_alone(path: &Path) -> io::Result<Option<File>> {
     }
     let Ok(named) = path.symlink_metadata() else { return Ok(None) };
     if !named.is_file() {
-        return Err(io::Error::other(format!("{} is in the way", path.display())));
+        return Err(in_the_way());
     }
     #[cfg(unix)]
     if std::os::unix::fs::MetadataExt::ino(&named)
@@ -134,6 +138,86 @@ fn open_alone(path: &Path) -> io::Result<Option<File>> {
     Ok(Some(file))
 }
 
+/// Another user of a shared folder may have put it there, to read or change what is written to it.
+/// A new file shows what ours look like on this file system.
+#[cfg(unix)]
+fn is_own(file: &File, folder: &Path) -> io::Result<bool> {
+    use std::os::unix::fs::MetadataExt;
+    let (found, new) =
+        (file.metadata()?, tempfile::NamedTempFile::new_in(folder)?.as_file().metadata()?);
+    Ok(found.uid() == new.uid() && found.mode() == new.mode() && found.nlink() == 1)
+}
+
+#[cfg(not(unix))]
+fn is_own(_: &File, _: &Path) -> io::Result<bool> {
+    Ok(true)
+}
+
 fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref())
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use std::os::unix::fs::{PermissionsExt, symlink};
+
+    use super::*;
+    use crate::{Attachment, Overwrite};
+
+    #[test]
+    fn only_a_private_file_of_ones_own_is_resumed() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, other) = (folder.path().join("part"), folder.path().join("other"));
+        let plant = |at: &Path, mode| {
+            fs::write(at, vec![1; PART_BYTES as usize + 9]).unwrap();
+            fs::set_permissions(at, fs::Permissions::from_mode(mode)).unwrap();
+        };
+        plant(&other, 0o600);
+        let plantings: [&dyn Fn(); 3] =
+            [&|| plant(&path, 0o666), &|| symlink(&other, &path).unwrap(), &|| {
+                fs::hard_link(&other, &path).unwrap()
+            }];
+        for planting in plantings {
+            planting();
+            assert!(
+                Partial::open(path.clone(), 3 * PART_BYTES)
+                    .err()
+                    .unwrap()
+                    .to_string()
+                    .contains("in the way")
+            );
+            assert_eq!(fs::metadata(&path).unwrap().len(), PART_BYTES + 9);
+            fs::remove_file(&path).unwrap();
+        }
+        let partial = Partial::open(other.clone(), 3 * PART_BYTES).unwrap();
+        assert_eq!(partial.parts(), 1);
+        assert!(
+            Partial::open(other, 3 * PART_BYTES)
+                .err()
+                .unwrap()
+                .to_string()
+                .contains("another process")
+        );
+    }
+
+    #[test]
+    fn what_is_written_to_the_destination_during_a_download_stays() {
+        for was_there in [false, true] {
+            let folder = tempfile::tempdir().unwrap();
+            let path = folder.path().join("notes");
+            if was_there {
+                fs::write(&path, "").unwrap();
+            }
+            let destination =
+                Destination::choose(&path, "", Overwrite::No, &Attachment::new("a", 1, [0; 32]))
+                    .unwrap();
+            let partial = Partial::open(folder.path().join("part"), 1).unwrap();
+            fs::write(&path, "mine").unwrap();
+            assert!(matches!(partial.save_as(destination), Err(Error::Exists(_))));
+            assert_eq!(
+                (fs::read(&path).unwrap(), fs::read_dir(&folder).unwrap().count()),
+                (b"mine".into(), 1)
+            );
+        }
+    }
 }

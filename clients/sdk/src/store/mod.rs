@@ -33,6 +33,11 @@ pub trait Storage: Send {
         Ok(())
     }
 
+    /// Gives back the room of deleted rows, if that is worth it. It comes between transactions.
+    fn shrink(&mut self) -> Result<(), StorageError> {
+        Ok(())
+    }
+
     /// A lock among all users of this storage, apart from transactions. It is held until the value
     /// is dropped or its process dies. `None` means that someone else holds it.
     fn try_lock(&self) -> Result<Option<Box<dyn Send + Sync>>, StorageError>;

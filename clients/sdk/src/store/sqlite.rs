@@ -115,6 +115,17 @@ impl Storage for SqliteStorage {
         Ok(self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
     }
 
+    fn shrink(&mut self) -> Result<(), StorageError> {
+        let count =
+            |name| self.connection.pragma_query_value(None, name, |row| row.get::<_, i64>(0));
+        // It copies all that is kept, and other processes wait meanwhile.
+        if 2 * count("freelist_count")? > count("page_count")? {
+            self.connection.execute_batch("VACUUM")?;
+            self.scrub()?;
+        }
+        Ok(())
+    }
+
     fn try_lock(&self) -> Result<Option<Box<dyn Send + Sync>>, StorageError> {
         let file = private_file(&self.lock).map_err(|error| file_error(&self.lock, &error))?;
         match file.try_lock() {

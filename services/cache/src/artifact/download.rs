@@ -41,7 +41,7 @@ impl Download {
         let (blobs, hold) = if range.end <= PART_BYTES {
             (Vec::from_iter(artifact.first_blob.clone()), None)
         } else {
-            let blobs = hold_blobs(cache, file, &range).await?;
+            let blobs = cache.in_time(hold_blobs(cache, file, &range)).await?;
             if blobs.is_empty() {
                 return Ok(None);
             }
@@ -109,7 +109,7 @@ async fn read(
         Err(error) if error.is_loss() => error,
         Err(error) => return Err(error.into()),
     };
-    if file::remove(&cache.pool, file).await? {
+    if cache.in_time(file::remove(&cache.pool, file)).await? {
         cache.store.confirm_loss(&error);
         cache.metrics.removed.with_label_values(&[Kind::Artifact.name(), "damaged"]).inc();
         cache.collector.wake();

@@ -24,8 +24,8 @@ pub(crate) struct Artifact {
     pub(crate) size: u64,
     /// BLAKE3 of the whole.
     pub(crate) hash: Vec<u8>,
-    /// Empty unless it was asked for.
-    pub(crate) metadata: Vec<u8>,
+    /// `None` if it is longer than was asked for.
+    pub(crate) metadata: Option<Vec<u8>>,
     /// An empty artifact has none.
     first_blob: Option<Blob>,
     age_seconds: f64,
@@ -52,11 +52,11 @@ impl Artifact {
         cache: &Cache,
         project: &str,
         name: &Name,
-        with_metadata: bool,
+        metadata_bytes: usize,
     ) -> sqlx::Result<Option<Self>> {
         let row = sqlx::query!(
             r#"SELECT files.id, files.size, files.hash AS "hash!",
-                      CASE WHEN $3 THEN metadata ELSE '' END AS "metadata!",
+                      CASE WHEN octet_length(metadata) <= $3::bigint THEN metadata END AS metadata,
                       extract(epoch FROM now() - created_at)::float8 AS "age!",
                       blobs.id AS "blob?", blobs.hash AS "blob_hash?", blobs.size AS "blob_size?",
                       checksum AS "checksum?"
@@ -66,7 +66,7 @@ impl Artifact {
                WHERE project = $1 AND name = $2 AND state = 'stored'"#,
             project,
             name.0,
-            with_metadata,
+            metadata_bytes as i64,
         );
         Ok(row.fetch_optional(&cache.pool).await?.map(|row| {
             let blob = || {
@@ -105,12 +105,15 @@ pub(crate) async fn delete(
     name: &Name,
     entry: &audit::Entry,
 ) -> sqlx::Result<bool> {
-    let mut transaction = cache.pool.begin().await?;
-    let Some(old) = vacate(&mut transaction, project, name).await? else {
-        return transaction.rollback().await.map(|()| false);
+    let remove = async {
+        let mut transaction = cache.pool.begin().await?;
+        let old = vacate(&mut transaction, project, name).await?;
+        if old.is_some() {
+            entry.save(&mut transaction).await?;
+        }
+        transaction.commit().await.map(|()| old)
     };
-    entry.save(&mut transaction).await?;
-    transaction.commit().await?;
+    let Some(old) = cache.in_time(remove).await? else { return Ok(false) };
     free(cache, old).await;
     Ok(true)
 }
@@ -132,6 +135,6 @@ async fn vacate(
 
 /// Frees a removed file's room at once. What that leaves, the collector takes.
 async fn free(cache: &Cache, file: FileId) {
-    let _ = file::delete(cache, &[file.0]).await;
+    let _ = cache.in_time(file::delete(cache, &[file.0])).await;
     cache.collector.wake();
 }

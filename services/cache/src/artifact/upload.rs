@@ -48,6 +48,8 @@ pub(crate) enum UploadError {
     OverQuota { used: u64, quota: u64 },
     #[error("the cache has no room for the artifact beside its attachments; tell its operator")]
     NoRoom,
+    #[error("too many uploads and downloads of replaced artifacts are under way with this key")]
+    Busy,
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
@@ -71,7 +73,7 @@ impl<'a> Upload<'a> {
             grant.id,
             HOLD.as_secs_f64(),
         );
-        let file = FileId(file.fetch_one(&cache.pool).await?);
+        let file = FileId(cache.in_time(file.fetch_one(&cache.pool)).await?);
         let mut upload = Self {
             cache,
             grant,
@@ -122,7 +124,21 @@ impl<'a> Upload<'a> {
             self.write_part().await?;
         }
         self.await_writes(0).await?;
+        let old = self.cache.in_time(self.publish(metadata, entry)).await?;
+        self.cache.metrics.count_bytes(Kind::Artifact, "in", self.size as usize);
+        match old {
+            Some(old) => free(self.cache, old).await,
+            None => self.cache.collector.wake(),
+        }
+        Ok(())
+    }
 
+    /// Gives the artifact that it has replaced.
+    async fn publish(
+        &self,
+        metadata: &[u8],
+        entry: &audit::Entry,
+    ) -> Result<Option<FileId>, UploadError> {
         let mut transaction = self.cache.pool.begin().await?;
         let old = vacate(&mut transaction, &self.grant.project, self.name).await?;
         let stored = sqlx::query!(
@@ -139,12 +155,7 @@ impl<'a> Upload<'a> {
         }
         entry.save(&mut transaction).await?;
         transaction.commit().await?;
-        self.cache.metrics.count_bytes(Kind::Artifact, "in", self.size as usize);
-        match old {
-            Some(old) => free(self.cache, old).await,
-            None => self.cache.collector.wake(),
-        }
-        Ok(())
+        Ok(old)
     }
 
     /// Removes what was written. After a commit whose answer was lost, it leaves the artifact be.
@@ -157,7 +168,7 @@ impl<'a> Upload<'a> {
             "UPDATE cache.files SET state = 'removed', held_until = now() WHERE id = $1 AND state = 'uploading'",
             file.0,
         );
-        if removed.execute(&cache.pool).await.is_ok() {
+        if cache.in_time(removed.execute(&cache.pool)).await.is_ok() {
             free(cache, file).await;
         }
     }
@@ -169,7 +180,10 @@ impl<'a> Upload<'a> {
         self.parts += 1;
         self.await_writes(WRITE_BEHIND - 1).await?;
         self.writes.spawn(async move {
-            let blob = blob::claim(&cache.pool, file, number, &data).await?.ok_or_else(lapsed)?;
+            let blob = cache
+                .in_time(blob::claim(&cache.pool, file, number, &data))
+                .await?
+                .ok_or_else(lapsed)?;
             Ok(cache.store.write(&blob, data).await?)
         });
         Ok(())
@@ -186,29 +200,50 @@ impl<'a> Upload<'a> {
 
     /// Makes the upload count for `bytes`. What it is to replace no longer counts against it.
     async fn charge(&mut self, bytes: u64) -> Result<(), UploadError> {
-        let quota = self.grant.quota.map_or(self.cache.config.cache.key_quota.0, i64::unsigned_abs);
-        let mut transaction = self.cache.pool.begin().await?;
-        file::take_turn(&mut transaction, OWNER_LOCK, &self.grant.id.to_string()).await?;
-        let used = sqlx::query_scalar!(
-            r#"WITH others AS (
-                   SELECT coalesce(sum(charge), 0)::bigint AS used FROM cache.files
-                   WHERE key = $1 AND id <> $2 AND (state = 'uploading' OR (state = 'stored' AND name <> $3))
-               ), charged AS (
-                   UPDATE cache.files SET charge = $4 FROM others WHERE id = $2 AND used + $4 <= $5
-               )
-               SELECT used AS "used!" FROM others"#,
-            self.grant.id,
-            self.file.0,
-            self.name.0,
-            (bytes + OVERHEAD).cast_signed(),
-            quota.cast_signed(),
-        );
-        let used = used.fetch_one(&mut *transaction).await?.unsigned_abs();
-        transaction.commit().await?;
-        if used + bytes + OVERHEAD > quota {
-            self.cache.metrics.quota_hits.inc();
-            return Err(UploadError::OverQuota { used, quota });
-        }
+        let (config, charge) = (&self.cache.config, bytes + OVERHEAD);
+        let quota =
+            self.grant.quota.map(i64::unsigned_abs).or(config.cache.key_quota.map(|it| it.0));
+        // Eviction counts neither uploads nor removed files that a download holds, so they need a bound.
+        let loose_limit =
+            quota.unwrap_or(config.cache.max_size.0).max(config.limits.artifact_size.0);
+        let work = async {
+            let mut transaction = self.cache.pool.begin().await?;
+            file::take_turn(&mut transaction, OWNER_LOCK, &self.grant.id.to_string()).await?;
+            let others = sqlx::query!(
+                r#"SELECT ((SELECT coalesce(sum(bytes), 0) FROM cache.charges WHERE key = $1)
+                           - coalesce(sum(charge) FILTER (WHERE state = 'removed' OR id = $2), 0)
+                           - (SELECT coalesce(sum(charge), 0) FROM cache.files
+                              WHERE project = $3 AND name = $4 AND state = 'stored' AND key = $1))::bigint AS "used!",
+                          coalesce(sum(charge) FILTER (WHERE id <> $2), 0)::bigint AS "loose!"
+                   FROM cache.files WHERE key = $1 AND state <> 'stored'"#,
+                self.grant.id,
+                self.file.0,
+                self.grant.project,
+                self.name.0,
+            );
+            let others = others.fetch_one(&mut *transaction).await?;
+            let used = others.used.unsigned_abs();
+            if let Some(quota) = quota.filter(|&quota| used + charge > quota) {
+                self.cache.metrics.quota_hits.inc();
+                return Err(UploadError::OverQuota { used, quota });
+            } else if others.loose.unsigned_abs() > loose_limit {
+                return Err(UploadError::Busy);
+            }
+            sqlx::query!(
+                "WITH before AS (SELECT id, charge FROM cache.files WHERE id = $1 FOR NO KEY UPDATE),
+                 changed AS (
+                     UPDATE cache.files SET charge = $2 FROM before WHERE files.id = before.id
+                     RETURNING key, $2 - before.charge AS bytes
+                 )
+                 INSERT INTO cache.charges (key, bytes) TABLE changed",
+                self.file.0,
+                charge.cast_signed(),
+            )
+            .execute(&mut *transaction)
+            .await?;
+            Ok(transaction.commit().await?)
+        };
+        self.cache.in_time(work).await?;
         self.charged = bytes;
         Ok(())
     }

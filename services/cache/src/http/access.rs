@@ -1,7 +1,7 @@
 //! Who may ask, how often, and for how many transfers at once.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashMap,
     net::IpAddr,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
@@ -9,7 +9,7 @@ use std::{
 
 use axum::http::{HeaderMap, header};
 use governor::{DefaultKeyedRateLimiter, RateLimiter};
-use qpc_runtime::{config::Cache as Settings, database::in_time, http::Peer, quota};
+use qpc_runtime::{config::Cache as Settings, http::Peer, quota};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
@@ -32,70 +32,85 @@ pub(super) struct Access {
     by_key: DefaultKeyedRateLimiter<i64>,
     unknown_by_source: DefaultKeyedRateLimiter<IpAddr>,
     /// Spares these keys the limit on guessing. They are still looked up for every request.
-    valid: Mutex<HashSet<blake3::Hash>>,
-    transfers: Arc<Semaphore>,
-    transfers_by_key: Mutex<HashMap<i64, Arc<Semaphore>>>,
-    transfers_per_key: usize,
+    valid: Mutex<HashMap<blake3::Hash, i64>>,
+    transfers: Mutex<HashMap<Share, Arc<Semaphore>>>,
+    max_transfers: usize,
+}
+
+/// Those among whom transfers are counted.
+#[derive(PartialEq, Eq, Hash)]
+enum Share {
+    Key(i64),
+    Project(String),
+    All,
 }
 
 /// A place among the transfers in flight.
 pub(super) struct Turn {
-    _places: [OwnedSemaphorePermit; 2],
+    _places: Vec<OwnedSemaphorePermit>,
 }
 
 impl Access {
     pub(super) fn new(settings: &Settings) -> Self {
-        let transfers = settings.max_transfers as usize;
         Self {
             by_key: RateLimiter::keyed(quota(settings.request_rate)),
             unknown_by_source: RateLimiter::keyed(quota(UNKNOWN_KEY_RATE)),
             valid: Mutex::default(),
-            transfers: Arc::new(Semaphore::new(transfers)),
-            transfers_by_key: Mutex::default(),
-            transfers_per_key: transfers.div_ceil(2),
+            transfers: Mutex::default(),
+            max_transfers: settings.max_transfers as usize,
         }
     }
 
-    /// The request's key, even if it has expired or was revoked.
-    pub(super) async fn identify(
+    /// Rates are checked before the database is asked. `key` is set as soon as it is known, even
+    /// for one that is then refused.
+    pub(super) async fn admit(
         &self,
         cache: &Cache,
         peer: Peer,
         headers: &HeaderMap,
+        key: &mut Option<i64>,
     ) -> Result<Grant, Refusal> {
         let hash = bearer(headers).and_then(keys::hash).ok_or_else(Refusal::unauthorized)?;
-        let was_valid = lock(&self.valid).contains(&hash);
-        if !was_valid && let Err(until) = self.unknown_by_source.check_key(&peer.source()) {
-            cache.metrics.guess_rate_hits.inc();
-            let wait = until.wait_time_from(Instant::now());
-            return Err(Refusal::too_many("unknown keys from this address", wait));
+        *key = lock(&self.valid).get(&hash).copied();
+        let (verdict, hits, what) = match key {
+            Some(id) => {
+                (self.by_key.check_key(id), &cache.metrics.key_rate_hits, "requests with this key")
+            }
+            None => (
+                self.unknown_by_source.check_key(&peer.source()),
+                &cache.metrics.guess_rate_hits,
+                "unknown keys from this address",
+            ),
+        };
+        if let Err(until) = verdict {
+            hits.inc();
+            return Err(Refusal::too_many(what, until.wait_time_from(Instant::now())));
         }
-        let grant = in_time(cache.config.internal.timeout, keys::find(&cache.pool, &hash)).await?;
-        match (was_valid, grant.as_ref().is_some_and(|grant| grant.is_active)) {
-            (false, true) => drop(lock(&self.valid).insert(hash)),
-            (true, false) => drop(lock(&self.valid).remove(&hash)),
-            _ => {}
-        }
+        let grant = cache.in_time(keys::find(&cache.pool, &hash)).await?;
+        *key = grant.as_ref().map(|grant| grant.id);
+        let grant = grant.filter(|grant| grant.is_active);
+        match &grant {
+            Some(grant) => lock(&self.valid).insert(hash, grant.id),
+            None => lock(&self.valid).remove(&hash),
+        };
         grant.ok_or_else(Refusal::unauthorized)
-    }
-
-    pub(super) fn admit(&self, cache: &Cache, grant: &Grant) -> Result<(), Refusal> {
-        if !grant.is_active {
-            return Err(Refusal::unauthorized());
-        }
-        self.by_key.check_key(&grant.id).map_err(|until| {
-            cache.metrics.key_rate_hits.inc();
-            Refusal::too_many("requests with this key", until.wait_time_from(Instant::now()))
-        })
     }
 
     /// Transfers get their turns in the order that they ask.
     pub(super) async fn turn(&self, cache: &Cache, grant: &Grant) -> Result<Turn, Refusal> {
-        let new = || Arc::new(Semaphore::new(self.transfers_per_key));
-        let of_key = lock(&self.transfers_by_key).entry(grant.id).or_insert_with(new).clone();
+        let shares = [
+            (Share::Key(grant.id), 4),
+            (Share::Project(grant.project.clone()), 2),
+            (Share::All, 1),
+        ];
         let wait = async {
-            let of_key = of_key.acquire_owned().await.ok()?;
-            Some(Turn { _places: [of_key, self.transfers.clone().acquire_owned().await.ok()?] })
+            let mut taken = Vec::new();
+            for (share, divisor) in shares {
+                let new = || Arc::new(Semaphore::new(self.max_transfers.div_ceil(divisor)));
+                let places = lock(&self.transfers).entry(share).or_insert_with(new).clone();
+                taken.push(places.acquire_owned().await.ok()?);
+            }
+            Some(Turn { _places: taken })
         };
         timeout(LONGEST_WAIT, wait).await.ok().flatten().ok_or_else(|| {
             cache.metrics.transfer_hits.inc();
@@ -107,7 +122,7 @@ impl Access {
         self.by_key.retain_recent();
         self.unknown_by_source.retain_recent();
         self.unknown_by_source.shrink_to_fit();
-        lock(&self.transfers_by_key).retain(|_, places| Arc::strong_count(places) > 1);
+        lock(&self.transfers).retain(|_, places| Arc::strong_count(places) > 1);
     }
 }
 

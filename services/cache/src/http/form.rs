@@ -17,17 +17,19 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use multer::{Field, Multipart};
 use serde::de::IgnoredAny;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 use super::Refusal;
 
-const METADATA_BYTES: usize = 1 << 20;
+pub(super) const METADATA_BYTES: usize = 1 << 20;
 
 /// The most that may come with nothing in it for us, such as a part's endless header. multer would
 /// keep it all.
 const FRAMING_BYTES: usize = 512 * 1024;
 
-const LONGEST_STALL: Duration = Duration::from_secs(30);
+/// Each stretch of this many bytes must come within this time, so that a trickle cannot keep a turn.
+const STRETCH_BYTES: usize = 128 * 1024;
+const STRETCH_TIME: Duration = Duration::from_secs(30);
 
 pub(super) struct Form {
     parts: Multipart<'static>,
@@ -37,6 +39,24 @@ pub(super) struct Form {
     metadata: Option<Vec<u8>>,
     /// Bytes given to multer since it last gave some back.
     swallowed: Arc<AtomicUsize>,
+}
+
+/// Bytes that must come by a deadline.
+#[derive(Clone, Copy)]
+struct Stretch {
+    left: usize,
+    deadline: Instant,
+}
+
+impl Stretch {
+    fn new() -> Self {
+        Self { left: STRETCH_BYTES, deadline: Instant::now() + STRETCH_TIME }
+    }
+
+    /// `None` once all have come.
+    fn after(self, bytes: usize) -> Option<Self> {
+        (bytes < self.left).then(|| Self { left: self.left - bytes, ..self })
+    }
 }
 
 impl Form {
@@ -51,17 +71,21 @@ impl Form {
                 )
             })?;
         let swallowed = Arc::new(AtomicUsize::new(0));
-        let start = (body.into_data_stream(), swallowed.clone());
-        let chunks = stream::try_unfold(start, async |(mut body, swallowed)| {
+        let start = (body.into_data_stream(), swallowed.clone(), None);
+        let chunks = stream::try_unfold(start, async |(mut body, swallowed, stretch)| {
             // multer takes all that is ready before it gives anything, however much that is.
             tokio::task::yield_now().await;
             if swallowed.load(Ordering::Relaxed) > FRAMING_BYTES {
                 return Err(io::Error::from(io::ErrorKind::InvalidData));
             }
-            let Some(chunk) = timeout(LONGEST_STALL, body.next()).await? else { return Ok(None) };
+            let stretch: Stretch = Option::unwrap_or_else(stretch, Stretch::new);
+            let Some(chunk) = timeout_at(stretch.deadline, body.next()).await? else {
+                return Ok(None);
+            };
             let chunk = chunk.map_err(io::Error::other)?;
             swallowed.fetch_add(chunk.len(), Ordering::Relaxed);
-            Ok(Some((chunk, (body, swallowed))))
+            let stretch = stretch.after(chunk.len());
+            Ok(Some((chunk, (body, swallowed, stretch))))
         });
         let parts = Multipart::new(chunks, boundary);
         Ok(Self { parts, file: None, has_file: false, metadata: None, swallowed })
@@ -148,9 +172,10 @@ fn unreadable(error: multer::Error) -> Refusal {
         _ => None,
     };
     match cause {
-        Some(io::ErrorKind::TimedOut) => {
-            Refusal::new(StatusCode::REQUEST_TIMEOUT, "the upload stalled; send it again")
-        }
+        Some(io::ErrorKind::TimedOut) => Refusal::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "the upload stalled or came too slowly; send it again",
+        ),
         _ => Refusal::bad_request("the form is cut short or malformed; send it again"),
     }
 }
@@ -162,16 +187,17 @@ mod tests {
     pub(super) const SAMPLE: &str = "--b\r\nContent-Disposition: form-data; name=\"file\"\r\n\r\none\r\n--\rtwo\r\n\
         --b\r\nContent-Disposition: form-data; name=\"metadata\"\r\n\r\n{\"a\": 1}\r\n--b--\r\n";
 
+    fn form_of(body: Body) -> Form {
+        let kind = "multipart/form-data; boundary=b".parse().unwrap();
+        Form::new(&HeaderMap::from_iter([(header::CONTENT_TYPE, kind)]), body).unwrap()
+    }
+
     /// The file and the metadata of a body that arrives in `pieces`.
     pub(super) async fn read(
         pieces: impl Iterator<Item = Vec<u8>> + Send + 'static,
     ) -> Option<(Vec<u8>, Vec<u8>)> {
-        let headers = HeaderMap::from_iter([(
-            header::CONTENT_TYPE,
-            "multipart/form-data; boundary=b".parse().unwrap(),
-        )]);
         let body = Body::from_stream(stream::iter(pieces.map(io::Result::Ok)));
-        let (mut form, mut file) = (Form::new(&headers, body).unwrap(), Vec::new());
+        let (mut form, mut file) = (form_of(body), Vec::new());
         while let Some(chunk) = form.next().await.ok()? {
             file.extend(chunk);
         }
@@ -187,6 +213,16 @@ mod tests {
         for end in 0..SAMPLE.trim_end().len() {
             assert_eq!(read([SAMPLE[..end].into()].into_iter()).await, None, "{end}");
         }
+    }
+
+    #[test]
+    fn only_a_whole_stretch_buys_more_time() {
+        let stretch = Stretch::new();
+        assert_eq!(
+            stretch.after(STRETCH_BYTES - 1).map(|rest| (rest.deadline, rest.left)),
+            Some((stretch.deadline, 1))
+        );
+        assert!(stretch.after(STRETCH_BYTES).is_none());
     }
 
     #[tokio::test]

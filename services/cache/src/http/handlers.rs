@@ -10,14 +10,15 @@ use axum::{
 };
 use bytes::Bytes;
 use futures::StreamExt;
-use qpc_runtime::{Fault, database::in_time};
+use qpc_runtime::Fault;
 use qpc_wire::ErrorCode;
 use serde_json::json;
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Api, Refusal,
     access::Turn,
-    form::Form,
+    form::{Form, METADATA_BYTES},
     range::{self, Wanted},
     route::Action,
 };
@@ -31,12 +32,17 @@ use crate::{
 /// How often a download starts over because the artifact was replaced at that very moment.
 const TRIES: usize = 10;
 
+/// An answer up to this size takes no turn, so slow transfers never hold it up. The limit on
+/// connections bounds the memory of all of them.
+const SMALL_BYTES: usize = 32 * 1024;
+
 /// A request with a valid key, for a valid name.
 pub(super) struct Call<'a> {
     pub(super) api: &'a Api,
     pub(super) grant: Grant,
     pub(super) name: Name,
     pub(super) entry: audit::Entry,
+    pub(super) hung_up: CancellationToken,
 }
 
 /// It asks nothing of the database or the store itself, since anyone may call it.
@@ -63,13 +69,13 @@ impl Call<'_> {
         let (head, body) = request.into_parts();
         match action {
             Action::Lookup => {
-                self.find(false).await?;
+                self.look_up(0).await?;
                 Ok(json(
                     json!({"downloadUrl": format!("/v1/download/{}", self.name.as_str())})
                         .to_string(),
                 ))
             }
-            Action::Metadata => Ok(json(self.find(true).await?.metadata)),
+            Action::Metadata => self.metadata().await,
             Action::Download => self.download(&head.headers, head.method == Method::HEAD).await,
             Action::Upload => self.upload(&head.headers, body).await,
             Action::Delete => self.delete().await,
@@ -80,17 +86,40 @@ impl Call<'_> {
         &self.api.cache
     }
 
-    async fn find(&self, with_metadata: bool) -> Result<Artifact, Refusal> {
+    async fn find(&self, metadata_bytes: usize) -> sqlx::Result<Option<Artifact>> {
         let cache = self.cache();
-        let find = Artifact::find(cache, &self.grant.project, &self.name, with_metadata);
-        let found = in_time(cache.config.internal.timeout, find).await?;
-        Artifact::note_lookup(cache, found.as_ref());
+        cache.in_time(Artifact::find(cache, &self.grant.project, &self.name, metadata_bytes)).await
+    }
+
+    /// Counts as a hit or a miss.
+    async fn look_up(&self, metadata_bytes: usize) -> Result<Artifact, Refusal> {
+        let found = self.find(metadata_bytes).await?;
+        Artifact::note_lookup(self.cache(), found.as_ref());
         found.ok_or_else(Refusal::not_found)
+    }
+
+    async fn turn(&self) -> Result<Arc<Turn>, Refusal> {
+        let turn =
+            self.hung_up.run_until_cancelled(self.api.access.turn(self.cache(), &self.grant));
+        Ok(Arc::new(turn.await.ok_or_else(|| Refusal::bad_request("the client hung up"))??))
+    }
+
+    async fn metadata(&self) -> Result<Response, Refusal> {
+        if let Some(metadata) = self.look_up(SMALL_BYTES).await?.metadata {
+            return Ok(json(metadata));
+        }
+        let turn = Some(self.turn().await?);
+        // Turning UTF-16 into UTF-8 can make it longer than the limit on uploads.
+        let found = self.find(2 * METADATA_BYTES).await?.and_then(|artifact| artifact.metadata);
+        Ok(json(Bytes::from_owner(InTurn {
+            data: found.ok_or_else(Refusal::not_found)?.into(),
+            _turn: turn,
+        })))
     }
 
     async fn download(&self, headers: &HeaderMap, head_only: bool) -> Result<Response, Refusal> {
         for _ in 0..TRIES {
-            let artifact = self.find(false).await?;
+            let artifact = self.look_up(0).await?;
             let (etag, size) = (format!("\"{}\"", hex::encode(&artifact.hash)), artifact.size);
             let response = Response::builder()
                 .header(header::ETAG, &etag)
@@ -131,7 +160,7 @@ impl Call<'_> {
             if head_only {
                 return built(response, Body::empty());
             }
-            let turn = Arc::new(self.api.access.turn(self.cache(), &self.grant).await?);
+            let turn = if size > SMALL_BYTES as u64 { Some(self.turn().await?) } else { None };
             if let Some(download) = Download::start(self.cache(), &artifact, range).await? {
                 // The turn lasts until the last bytes have left memory, which is after the stream ends.
                 let chunks = download.into_stream().map(move |chunk| {
@@ -146,7 +175,7 @@ impl Call<'_> {
 
     async fn upload(&self, headers: &HeaderMap, body: Body) -> Result<Response, Refusal> {
         let (mut form, status) = (Form::new(headers, body)?, StatusCode::CREATED);
-        let _turn = self.api.access.turn(self.cache(), &self.grant).await?;
+        let _turn = self.turn().await?;
         let mut upload =
             Upload::begin(self.cache(), &self.grant, &self.name, Form::smallest_file(headers))
                 .await?;
@@ -178,7 +207,7 @@ impl Call<'_> {
 
 struct InTurn {
     data: Bytes,
-    _turn: Arc<Turn>,
+    _turn: Option<Arc<Turn>>,
 }
 
 impl AsRef<[u8]> for InTurn {

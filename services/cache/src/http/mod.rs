@@ -16,6 +16,7 @@ use std::{
 use axum::{
     Extension, Router,
     extract::{Request, State},
+    http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use qpc_runtime::{
@@ -25,6 +26,7 @@ use qpc_runtime::{
 };
 use qpc_tls::ReloadingIdentity;
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use self::{
@@ -118,7 +120,9 @@ async fn answer(
     let action = route.as_ref().ok().and_then(Route::action);
     let name = action.map_or("other", Action::name);
     let span = tracing::info_span!(parent: None, "http", otel.name = name, otel.kind = "server", qpc.service = "cache");
-    let work = respond(api, peer, route, request).instrument(span);
+    let hung_up = CancellationToken::new();
+    let _while_connected = hung_up.clone().drop_guard();
+    let work = respond(api, peer, route, request, hung_up).instrument(span);
     if action.is_some_and(Action::is_change) {
         // In a task of its own, so that it cleans up after a client who hangs up.
         let outcome = tokio::spawn(work).await;
@@ -135,6 +139,7 @@ async fn respond(
     peer: Peer,
     route: Result<Route, Refusal>,
     request: Request,
+    hung_up: CancellationToken,
 ) -> Response {
     let cache = &api.cache;
     let action = route.as_ref().ok().and_then(Route::action);
@@ -150,14 +155,16 @@ async fn respond(
             Route::Health => return handlers::health(&api),
             Route::Artifact(action, name) => (action, name),
         };
-        let grant = api.access.identify(cache, peer, request.headers()).await?;
-        entry.key = Some(grant.id);
-        api.access.admit(cache, &grant)?;
+        let grant = api.access.admit(cache, peer, request.headers(), &mut entry.key).await?;
         let name = name.ok_or_else(|| Refusal::bad_request(crate::artifact::Name::RULE))?;
         entry.artifact = Some(name.as_str().to_owned());
-        Call { api: &api, grant, name, entry: entry.clone() }.run(action, request).await
+        Call { api: &api, grant, name, entry: entry.clone(), hung_up }.run(action, request).await
     };
-    let response = outcome.await.into_response();
+    let mut response = outcome.await.into_response();
+    if entry.key.is_none() || response.status() == StatusCode::UNAUTHORIZED {
+        // Only those who have a key may keep a connection.
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
 
     let status = response.status();
     cache.metrics.requests.with_label_values(&[entry.action, status.as_str()]).inc();

@@ -80,6 +80,9 @@ impl From<UploadError> for Refusal {
             UploadError::TooLarge(_) | UploadError::OverQuota { .. } => {
                 Self::new(StatusCode::PAYLOAD_TOO_LARGE, error)
             }
+            UploadError::Busy => {
+                Self::new(StatusCode::TOO_MANY_REQUESTS, error).with(header::RETRY_AFTER, 30)
+            }
             UploadError::NoRoom => Self::new(StatusCode::INSUFFICIENT_STORAGE, error),
             UploadError::Store(error @ StoreError::Full(_)) => {
                 Self::new(StatusCode::INSUFFICIENT_STORAGE, Fault::from(error).into_wire().message)

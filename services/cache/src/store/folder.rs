@@ -44,6 +44,16 @@ impl Folder {
             .map_err(|error| unusable(&self.0, &error))
     }
 
+    pub(super) async fn check(&self) -> Result<(), StoreError> {
+        match tokio::fs::metadata(&self.0).await {
+            Ok(found) if found.is_dir() => Ok(()),
+            _ => Err(StoreError::Unavailable(format!(
+                "{} is missing; mount it on every replica, or if its files are gone for good, create it",
+                self.0.display()
+            ))),
+        }
+    }
+
     pub(super) async fn create(&self) -> Result<(), StoreError> {
         let path = self.0.clone();
         blocking(move || {

@@ -8,7 +8,7 @@ mod bucket;
 mod error;
 mod folder;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
 pub(crate) use error::StoreError;
@@ -19,8 +19,6 @@ use qpc_runtime::{Config, Fatal, config::StoreLocation};
 
 use self::folder::Folder;
 use crate::{blob::Blob, metrics::CacheMetrics};
-
-pub(crate) const PROBE_PERIOD: Duration = Duration::from_secs(10);
 
 pub(crate) struct Store {
     objects: Arc<dyn ObjectStore>,
@@ -53,6 +51,10 @@ impl Store {
     /// Atomic, and durable when it returns. Content that is there already is written again: that
     /// mends a damaged copy, and the time taken does not show what others have stored.
     pub(crate) async fn write(&self, blob: &Blob, data: Bytes) -> Result<(), StoreError> {
+        if let Some(folder) = &self.folder {
+            // object_store would make the folder, on whatever disk is there.
+            folder.check().await.map_err(|error| self.note(error))?;
+        }
         let outcome = self.objects.put(&self.path(blob), data.into()).await;
         outcome.map(drop).map_err(|error| self.note(error.into()))
     }
@@ -77,12 +79,14 @@ impl Store {
         Ok(())
     }
 
-    /// Every object whose name is that of a blob, with the blob's id.
-    pub(crate) fn list(&self) -> impl Stream<Item = Result<(i64, Path), StoreError>> {
+    /// Every object whose name is that of a blob, with the blob's id and hash.
+    pub(crate) fn list(&self) -> impl Stream<Item = Result<((i64, Vec<u8>), Path), StoreError>> {
         self.objects.list(Some(&self.root)).err_into().try_filter_map(async |object| {
-            let name = object.location.filename().and_then(|name| name.split_once('-'));
-            let id = name.filter(|(hash, _)| hash.len() == 64).and_then(|(_, id)| id.parse().ok());
-            Ok(id.map(|id| (id, object.location)))
+            let parse = |name: &str| {
+                let (hash, id) = name.split_once('-').filter(|(hash, _)| hash.len() == 64)?;
+                Some((id.parse().ok()?, hex::decode(hash).ok()?))
+            };
+            Ok(object.location.filename().and_then(parse).map(|blob| (blob, object.location)))
         })
     }
 
@@ -94,8 +98,11 @@ impl Store {
         }
     }
 
-    pub(crate) async fn probe(&self) -> Result<(), StoreError> {
+    /// A folder is made only for an index that has no files. Otherwise its absence means a volume that
+    /// is not mounted, or a replica that does not share the others' folder.
+    pub(crate) async fn probe(&self, has_files: bool) -> Result<(), StoreError> {
         let outcome = match &self.folder {
+            Some(folder) if has_files => folder.check().await,
             Some(folder) => folder.create().await,
             None => {
                 let nothing = self.root.clone().join("probe");
@@ -104,6 +111,10 @@ impl Store {
         };
         self.up.set(outcome.is_ok().into());
         outcome
+    }
+
+    pub(crate) fn is_folder(&self) -> bool {
+        self.folder.is_some()
     }
 
     /// As of the last probe.
@@ -122,7 +133,8 @@ impl Store {
         }
     }
 
-    fn note(&self, error: StoreError) -> StoreError {
+    /// Counts and logs a failure.
+    pub(crate) fn note(&self, error: StoreError) -> StoreError {
         if let Some(cause) = error.cause() {
             self.errors.with_label_values(&[cause]).inc();
             tracing::error!(%error, "the cache's store failed");

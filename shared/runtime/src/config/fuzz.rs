@@ -57,12 +57,12 @@ fn value<T: Value + PartialEq + Debug>(
 
 #[test]
 fn a_size_is_in_range() {
-    let samples = ["65536", "5MiB", "500 kB", "64Gi"];
+    let samples = ["65536", "5MiB", "500 kB", "64Gi", "2TB"];
     value(
         "size",
         &samples,
         |ByteSize(n)| n.to_string(),
-        |ByteSize(n)| (1000..=64 << 30).contains(n),
+        |ByteSize(n)| (1000..=1 << 50).contains(n),
     );
 }
 

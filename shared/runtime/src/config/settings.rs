@@ -177,8 +177,8 @@ settings! {
     retention: Duration = "30d";
     /// What one account may have stored in attachments.
     account_quota: ByteSize = "10GiB";
-    /// What one API key may have stored in artifacts, unless it has a quota of its own.
-    key_quota: ByteSize = "50GiB";
+    /// What one API key may have stored in artifacts, unless it has a quota of its own. If unset, only eviction limits it.
+    key_quota: Option<ByteSize> = "";
     /// Where build machines connect. If unset, 0.0.0.0:8080 for `qpc-server cache`, and nowhere for `all`.
     http_listen: Option<SocketAddr> = "";
     /// The certificate or chain that build machines see. If unset, they connect without TLS.
@@ -187,8 +187,8 @@ settings! {
     tls_key: Option<PathBuf> = "";
     /// Requests a second with one API key, per replica. Ten seconds' worth may come at once.
     request_rate: u32 = "2000";
-    /// Uploads and downloads at once, per replica. One API key gets half, and each takes up to 6 MiB.
-    max_transfers: u32 = "64";
+    /// Uploads and downloads at once, per replica. A project gets half and a key a quarter. Each takes up to 6 MiB.
+    max_transfers: u32 = "128";
     /// How long the audit log's entries are kept.
     audit_retention: Duration = "90d";
     /// The URL of an S3 server other than Amazon's.

@@ -142,7 +142,7 @@ impl Layers {
                 });
                 if !(is_section && value.is_null()) {
                     self.mistakes.push(format!(
-                        "{origin} is not a setting; did you mean `{}`?",
+                        "{origin} is not a setting; did you mean {}?",
                         nearest_key(&key)
                     ));
                 }
@@ -212,17 +212,22 @@ fn as_text(value: Value, secret: bool) -> Result<String, &'static str> {
     }
 }
 
-fn nearest_key(key: &str) -> &'static str {
+/// In backticks. A name that several sections have is given with each.
+fn nearest_key(key: &str) -> String {
     let key = key.to_ascii_lowercase();
+    let keys = || SETTINGS.iter().map(|setting| setting.key);
     let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
     // The second term finds a key that is spelled right but stands in the wrong section.
     let likeness = |valid: &str| {
         strsim::normalized_damerau_levenshtein(&key, valid)
             + strsim::normalized_damerau_levenshtein(&last(&key), &last(valid)) / 2.0
     };
-    SETTINGS
-        .iter()
-        .map(|setting| setting.key)
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-        .unwrap_or_default()
+    let mut nearest: Vec<_> = keys().filter(|valid| valid.replace('.', "_") == key).collect();
+    if nearest.is_empty() {
+        nearest.extend(keys().filter(|valid| last(valid) == key));
+    }
+    if nearest.is_empty() {
+        nearest.extend(keys().max_by(|a, b| likeness(a).total_cmp(&likeness(b))));
+    }
+    format!("`{}`", nearest.join("` or `"))
 }

@@ -50,7 +50,7 @@ fn an_unknown_key_is_refused_with_the_nearest_valid_name() {
     for (file, nearest) in [
         ("domian = 'a'", "domain"),
         ("[delivery]\nretenton = '1d'", "delivery.retention"),
-        ("retention = '1d'", "delivery.retention"),
+        ("retention = '1d'", "delivery.retention` or `cache.retention"),
         ("tls_cert = 'a'", "tls.cert"),
     ] {
         let error = load(&[("a.toml", file)], &[], &[]).unwrap_err();
@@ -125,6 +125,29 @@ fn production_names_everything_that_it_refuses() {
         for part in ["devtoken", "QPC_DB_KEY", "QPC_TLS_CERT"] {
             assert!(error.to_string().contains(part), "{error}");
         }
+    }
+}
+
+#[test]
+fn a_bucket_is_used_only_with_credentials_that_the_operator_chose() {
+    let check = |settings: &str| {
+        let url = ("QPC_DATABASE_URL", "postgres://owner@db.example/qpc");
+        let config = load(&[("a.toml", &format!("[cache]\n{settings}"))], &[url], &[])?;
+        config.check(&Service::ALL).map_err(|error| error.to_string())
+    };
+    let bucket = "store = 's3://bucket/a/b/'\n";
+    check(&format!("{bucket}s3_access_key = 'id'\ns3_secret_key = 'secret'")).unwrap();
+    check(&format!("{bucket}s3_ambient_credentials = true")).unwrap();
+    for (settings, cause) in [
+        (bucket, "a bucket needs"),
+        (&format!("{bucket}s3_access_key = 'id'"), "a bucket needs"),
+        ("s3_endpoint = 'http://s3.example'", "is no bucket"),
+        ("store = 'gs://bucket'", "s3://BUCKET/PREFIX"),
+        ("store = 's3://'", "s3://BUCKET/PREFIX"),
+        ("store = 's3://bucket/../x'", "s3://BUCKET/PREFIX"),
+        ("tls_cert = 'a.pem'", "needs its key"),
+    ] {
+        assert!(check(settings).unwrap_err().contains(cause), "{settings}");
     }
 }
 

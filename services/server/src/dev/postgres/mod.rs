@@ -149,7 +149,7 @@ impl Postgres {
 
     fn server(&self, address: SocketAddr, config: &Config) -> Program {
         // Room for each service twice over, and for people and tools.
-        let connections = 6 * config.database.pool_size.min(1000) + 40;
+        let connections = 8 * config.database.pool_size.min(1000) + 40;
         let own = [
             format!("listen_addresses={}", address.ip()),
             format!("port={}", address.port()),

@@ -149,7 +149,7 @@ fn check_and_remove(copy: &Path, original: &Path) -> Result<()> {
 }
 
 async fn beside_nginx(files: &Path) -> Result<()> {
-    let stack = Stack::builder().env("QPC_CACHE_REQUEST_RATE", "10000000").start().await;
+    let stack = Stack::builder().split().env("QPC_CACHE_REQUEST_RATE", "10000000").start().await;
     let (ours, port) = (stack.build_machine(&["ci"]).await, Port::free());
     for name in ["large", "small"] {
         ours.upload_file(name, &files.join(name)).await.is(201);
@@ -159,13 +159,23 @@ async fn beside_nginx(files: &Path) -> Result<()> {
     eventually("nginx", async || theirs.download("small").await.status == 200).await;
 
     let outcome = async {
-        let share =
-            compare("one download of 1 GiB, GB/s", [&ours, &theirs], async |at| large(at, 1).await)
-                .await?;
-        let shared =
-            compare("four at once, GB/s", [&ours, &theirs], async |at| large(at, 4).await).await?;
-        compare("4 KiB on 32 connections, requests a second", [&ours, &theirs], small).await?;
-        ensure!(share.min(shared) >= LEAST_SHARE_OF_NGINX, "large downloads are too slow");
+        // A new process has checked no blob yet.
+        let afresh = async |at: &Curl| {
+            if at.url == ours.url {
+                stack.kill_service(Service::Cache).await;
+                stack.wait_until_ready().await;
+            }
+            large(at, 1).await
+        };
+        let servers = [&ours, &theirs];
+        let first = compare("a first download of 1 GiB, GB/s", servers, afresh).await?;
+        let again = compare("the same again, GB/s", servers, async |at| large(at, 1).await).await?;
+        let shared = compare("four at once, GB/s", servers, async |at| large(at, 4).await).await?;
+        compare("4 KiB on 32 connections, requests a second", servers, small).await?;
+        ensure!(
+            first.min(again).min(shared) >= LEAST_SHARE_OF_NGINX,
+            "large downloads are too slow"
+        );
         Ok(())
     };
     let outcome = outcome.await;

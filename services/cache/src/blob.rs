@@ -5,6 +5,8 @@ use qpc_runtime::{Fault, database::PgPool};
 
 use crate::{Cache, file::FileId, ownership};
 
+pub(crate) const CHECKSUM: crc_fast::CrcAlgorithm = crc_fast::CrcAlgorithm::Crc64Nvme;
+
 #[derive(Clone)]
 pub(crate) struct Blob {
     pub(crate) id: i64,
@@ -20,7 +22,7 @@ impl Blob {
 }
 
 pub(crate) fn checksum(data: &[u8]) -> i64 {
-    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, data).cast_signed()
+    crc_fast::checksum(CHECKSUM, data).cast_signed()
 }
 
 /// Makes `data` a part of `file`, before its object is written, so that no collector takes it.

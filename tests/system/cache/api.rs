@@ -88,6 +88,26 @@ async fn an_artifact_comes_back_as_it_was_uploaded_whole_or_in_ranges_and_is_sto
             "{asked}"
         );
     }
+    // Several answers on one connection, each partly from files and partly from memory.
+    let (again, url) = (stack.path("again#1"), format!("{}/v1/download/twin?[1-3]", curl.url));
+    let options = [
+        "--no-globoff",
+        "-r",
+        "70000-",
+        "-w",
+        "%{num_connects}",
+        "-o",
+        again.to_str().unwrap(),
+        &url,
+        "-o",
+        "last",
+    ];
+    assert_eq!(curl.command("health", &options).run().await.ok().stdout, "1000");
+    assert!(
+        (1..=3)
+            .all(|number| fs::read(stack.path(&format!("again{number}"))).unwrap()
+                == bytes[70_000..])
+    );
     let beyond = get(&["-r", &format!("{size}-")]).await.is(416);
     assert_eq!(beyond.header("content-range"), Some(&format!("bytes */{size}")[..]));
     get(&["-r", "0-0", "-H", "If-Range: \"older\""]).await.holds(&bytes);
@@ -111,7 +131,7 @@ async fn an_artifact_comes_back_as_it_was_uploaded_whole_or_in_ranges_and_is_sto
     let lookups = async |outcome| {
         stack.metric(&format!("qpc_cache_lookups_total{{outcome=\"{outcome}\"}}")).await
     };
-    assert_eq!((lookups("hit").await, lookups("miss").await), (18.0, 3.0));
+    assert_eq!((lookups("hit").await, lookups("miss").await), (21.0, 3.0));
     eventually("the size", async || {
         stack.metric("qpc_cache_stored_bytes").await == (size + metadata.len() + 2) as f64
     })

@@ -2,6 +2,7 @@
 
 use std::{
     fs::{self, File},
+    os::unix::fs::FileExt,
     time::SystemTime,
 };
 
@@ -34,6 +35,19 @@ async fn a_damaged_artifact_is_never_served_whole_and_an_upload_mends_it() {
         curl.call("artifacts/a", &[]).await.is(404);
     }
     assert_eq!(stack.metric(r#"qpc_cache_store_errors_total{cause="damaged"}"#).await, 5.0);
+
+    // A blob that was found sound a moment ago, and is then changed where it lies.
+    if let Some(folder) = blobs.folder() {
+        curl.upload("a", &bytes).await.is(201);
+        let file =
+            File::options().write(true).open(folder.join(blobs.name_of(first).await)).unwrap();
+        let written = file.metadata().unwrap().modified().unwrap();
+        eventually("the blob to settle", async || written.elapsed().unwrap().as_millis() > 1100)
+            .await;
+        curl.download("a").await.holds(&bytes);
+        file.write_all_at(&[!first[9]], 9).and_then(|()| file.set_modified(written)).unwrap();
+        curl.download("a").await.fails(500, "damaged");
+    }
 
     curl.upload("a", &bytes).await.is(201);
     blobs.flip_a_bit(&blobs.name_of(last).await).await;

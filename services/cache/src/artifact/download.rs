@@ -1,6 +1,6 @@
 //! Reads an artifact, one checked blob at a time.
 
-use std::{ops::Range, sync::Arc};
+use std::{fs::File, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
@@ -19,11 +19,21 @@ use crate::{
 /// Blobs that are read while an earlier one is sent.
 const READ_AHEAD: usize = 3;
 
+/// Less than this is sent sooner from memory, together with the answer's head.
+const SMALLEST_FILE_PIECE: usize = 64 * 1024;
+
+/// Checked bytes of one blob.
+pub(crate) enum Piece {
+    Bytes(Bytes),
+    File(File, Range<usize>),
+}
+
 /// A range of an artifact whose first bytes have been read.
 pub(crate) struct Download {
     cache: Arc<Cache>,
     file: FileId,
-    first: Bytes,
+    first: Piece,
+    takes_files: bool,
     /// Each further blob, with the part of it that is wanted.
     rest: Vec<(Blob, Range<usize>)>,
     hold: Option<Hold>,
@@ -31,11 +41,12 @@ pub(crate) struct Download {
 
 impl Download {
     /// `None` if the artifact was replaced or removed since it was found. From here on that does
-    /// the download no harm.
+    /// the download no harm. With `takes_files`, pieces may be files.
     pub(crate) async fn start(
         cache: &Arc<Cache>,
         artifact: &Artifact,
         range: Range<u64>,
+        takes_files: bool,
     ) -> Result<Option<Self>, Fault> {
         let file = artifact.file;
         let (blobs, hold) = if range.end <= PART_BYTES {
@@ -53,20 +64,22 @@ impl Download {
             (blob, wanted)
         });
         let first = match pieces.next() {
-            None => Some(Bytes::new()),
-            Some(piece) => read(cache, file, piece).await?,
+            None => Some(Piece::Bytes(Bytes::new())),
+            Some(piece) => read(cache, file, piece, takes_files).await?,
         };
         let rest = pieces.collect();
-        Ok(first.map(|first| Self { cache: cache.clone(), file, first, rest, hold }))
+        Ok(first.map(|first| Self { cache: cache.clone(), file, first, takes_files, rest, hold }))
     }
 
     /// It fails, short of the range's end, rather than give a byte that was not uploaded.
-    pub(crate) fn into_stream(self) -> impl Stream<Item = anyhow::Result<Bytes>> + Send {
-        let Self { cache, file, first, rest, hold } = self;
+    pub(crate) fn into_stream(self) -> impl Stream<Item = anyhow::Result<Piece>> + Send {
+        let Self { cache, file, first, takes_files, rest, hold } = self;
         let reads = stream::iter(rest).map(move |piece| {
             let (cache, _hold) = (cache.clone(), &hold);
             // A task of its own, since the stream is not polled while the client takes a blob.
-            AbortOnDropHandle::new(tokio::spawn(async move { read(&cache, file, piece).await }))
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                read(&cache, file, piece, takes_files).await
+            }))
         });
         let rest = reads
             .buffered(READ_AHEAD)
@@ -100,11 +113,22 @@ async fn read(
     cache: &Cache,
     file: FileId,
     (blob, wanted): (Blob, Range<usize>),
-) -> Result<Option<Bytes>, Fault> {
-    let error = match cache.store.read(&blob).await {
-        Ok(data) => {
-            cache.metrics.count_bytes(Kind::Artifact, "out", wanted.len());
-            return Ok(Some(data.slice(wanted)));
+    takes_files: bool,
+) -> Result<Option<Piece>, Fault> {
+    let length = wanted.len();
+    let piece = async {
+        if takes_files
+            && length >= SMALLEST_FILE_PIECE
+            && let Some(file) = cache.store.open_checked(&blob).await?
+        {
+            return Ok(Piece::File(file, wanted));
+        }
+        cache.store.read(&blob).await.map(|data| Piece::Bytes(data.slice(wanted)))
+    };
+    let error = match piece.await {
+        Ok(piece) => {
+            cache.metrics.count_bytes(Kind::Artifact, "out", length);
+            return Ok(Some(piece));
         }
         Err(error) if error.is_loss() => error,
         Err(error) => return Err(error.into()),

@@ -3,7 +3,7 @@
 mod download;
 mod upload;
 
-pub(crate) use download::Download;
+pub(crate) use download::{Download, Piece};
 pub(crate) use upload::{Upload, UploadError};
 
 use crate::{
@@ -14,6 +14,7 @@ use crate::{
 
 /// The size of every part but the last. Stored artifacts depend on it.
 const PART_BYTES: u64 = 1 << 20;
+const _: () = assert!(PART_BYTES as usize <= qpc_runtime::http::Sendfile::MAX_BYTES);
 
 /// What the API calls an artifact's key.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use axum::{
     body::Body,
     extract::Request,
-    http::{HeaderMap, Method, StatusCode, header, response::Builder},
+    http::{HeaderMap, Method, StatusCode, header, request::Parts, response::Builder},
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
 use futures::StreamExt;
-use qpc_runtime::Fault;
+use qpc_runtime::{Fault, http::Sendfile};
 use qpc_wire::ErrorCode;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     Cache,
-    artifact::{self, Artifact, Download, Name, Upload},
+    artifact::{self, Artifact, Download, Name, Piece, Upload},
     audit,
     keys::Grant,
 };
@@ -76,7 +76,7 @@ impl Call<'_> {
                 ))
             }
             Action::Metadata => self.metadata().await,
-            Action::Download => self.download(&head.headers, head.method == Method::HEAD).await,
+            Action::Download => self.download(&head).await,
             Action::Upload => self.upload(&head.headers, body).await,
             Action::Delete => self.delete().await,
         }
@@ -117,14 +117,15 @@ impl Call<'_> {
         })))
     }
 
-    async fn download(&self, headers: &HeaderMap, head_only: bool) -> Result<Response, Refusal> {
+    async fn download(&self, request: &Parts) -> Result<Response, Refusal> {
+        let files = request.extensions.get::<Sendfile>().cloned();
         for _ in 0..TRIES {
             let artifact = self.look_up(0).await?;
             let (etag, size) = (format!("\"{}\"", hex::encode(&artifact.hash)), artifact.size);
             let response = Response::builder()
                 .header(header::ETAG, &etag)
                 .header(header::CACHE_CONTROL, "private, no-cache");
-            let (response, range) = match range::wanted(headers, &etag, size) {
+            let (response, range) = match range::wanted(&request.headers, &etag, size) {
                 Wanted::Whole => (response, 0..size),
                 Wanted::Part(range) => {
                     let which = format!("bytes {}-{}/{size}", range.start, range.end - 1);
@@ -157,14 +158,21 @@ impl Call<'_> {
                 .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
                 .header(header::ACCEPT_RANGES, "bytes")
                 .header(header::CONTENT_LENGTH, range.end - range.start);
-            if head_only {
+            if request.method == Method::HEAD {
                 return built(response, Body::empty());
             }
             let turn = if size > SMALL_BYTES as u64 { Some(self.turn().await?) } else { None };
-            if let Some(download) = Download::start(self.cache(), &artifact, range).await? {
+            if let Some(download) =
+                Download::start(self.cache(), &artifact, range, files.is_some()).await?
+            {
                 // The turn lasts until the last bytes have left memory, which is after the stream ends.
-                let chunks = download.into_stream().map(move |chunk| {
-                    chunk.map(|data| Bytes::from_owner(InTurn { data, _turn: turn.clone() }))
+                let chunks = download.into_stream().map(move |piece| {
+                    let data = match (piece?, &files) {
+                        (Piece::Bytes(data), _) => data,
+                        (Piece::File(file, range), Some(files)) => files.stand_in(file, range),
+                        (Piece::File(..), None) => anyhow::bail!("this connection takes no files"),
+                    };
+                    Ok(Bytes::from_owner(InTurn { data, _turn: turn.clone() }))
                 });
                 return built(response, Body::from_stream(chunks));
             }

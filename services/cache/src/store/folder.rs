@@ -14,13 +14,23 @@ use object_store::{ObjectStore, local::LocalFileSystem};
 use qpc_runtime::Fatal;
 use tokio::task::spawn_blocking;
 
-use super::StoreError;
+use super::{
+    StoreError,
+    checked::{Checked, Version},
+};
 use crate::blob::{self, Blob};
 
 /// No write that is still going on has left its draft untouched for this long.
 const DRAFT_LIFETIME: Duration = Duration::from_secs(60);
 
-pub(super) struct Folder(PathBuf);
+/// What is checked at once, small enough to stay in the processor's cache.
+const WINDOW_BYTES: usize = 64 * 1024;
+
+#[derive(Clone)]
+pub(super) struct Folder {
+    root: Arc<Path>,
+    checked: Arc<Checked>,
+}
 
 impl Folder {
     pub(super) fn at(path: &Path) -> Result<Self, Fatal> {
@@ -31,7 +41,8 @@ impl Folder {
                 _ => Ok(so_far.join(next)),
             })
         };
-        resolve().map(Self).map_err(|error| unusable(path, &error))
+        let root = resolve().map_err(|error| unusable(path, &error))?;
+        Ok(Self { root: root.into(), checked: Arc::default() })
     }
 
     pub(super) fn objects() -> Arc<dyn ObjectStore> {
@@ -40,22 +51,22 @@ impl Folder {
 
     /// Its name among [`Folder::objects`].
     pub(super) fn root(&self) -> Result<object_store::path::Path, Fatal> {
-        object_store::path::Path::from_absolute_path(&self.0)
-            .map_err(|error| unusable(&self.0, &error))
+        object_store::path::Path::from_absolute_path(&self.root)
+            .map_err(|error| unusable(&self.root, &error))
     }
 
     pub(super) async fn check(&self) -> Result<(), StoreError> {
-        match tokio::fs::metadata(&self.0).await {
+        match tokio::fs::metadata(&self.root).await {
             Ok(found) if found.is_dir() => Ok(()),
             _ => Err(StoreError::Unavailable(format!(
                 "{} is missing; mount it on every replica, or if its files are gone for good, create it",
-                self.0.display()
+                self.root.display()
             ))),
         }
     }
 
     pub(super) async fn create(&self) -> Result<(), StoreError> {
-        let path = self.0.clone();
+        let path = self.root.clone();
         blocking(move || {
             if !path.is_dir() {
                 let failed =
@@ -74,30 +85,44 @@ impl Folder {
     /// Whoever can write here owns the service anyway, so the check is against accidents, by a
     /// checksum that takes a fraction of the hash's time.
     pub(super) async fn read(&self, blob: &Blob) -> Result<Bytes, StoreError> {
-        let mut path = self.0.clone();
-        path.extend(super::names(blob));
-        let (root, size, checksum) = (self.0.clone(), blob.len(), blob.checksum);
+        let (this, blob) = (self.clone(), blob.clone());
         blocking(move || {
-            let file = match File::open(&path) {
-                // A volume that is not mounted says nothing about one object.
-                Err(error) if error.kind() == io::ErrorKind::NotFound && root.is_dir() => {
-                    return Err(StoreError::Missing(path.display().to_string()));
-                }
-                file => file?,
-            };
-            let mut data = Vec::with_capacity(size as usize + 1);
-            file.take(size + 1).read_to_end(&mut data)?;
-            if data.len() as u64 != size || blob::checksum(&data) != checksum {
-                return Err(StoreError::Damaged(path.display().to_string()));
+            let mut data = Vec::with_capacity(blob.len() as usize);
+            this.open(&blob)?.0.take(blob.len()).read_to_end(&mut data)?;
+            if blob::checksum(&data) == blob.checksum {
+                Ok(data.into())
+            } else {
+                Err(this.damaged(&blob))
             }
-            Ok(data.into())
+        })
+        .await
+    }
+
+    /// Like [`Folder::read`], but it gives the file and keeps none of its bytes.
+    pub(super) async fn open_checked(&self, blob: &Blob) -> Result<File, StoreError> {
+        let (this, blob) = (self.clone(), blob.clone());
+        blocking(move || {
+            let (mut file, version) = this.open(&blob)?;
+            if version.is_some_and(|version| this.checked.holds(blob.id, version)) {
+                return Ok(file);
+            }
+            let (mut window, mut digest) =
+                ([0; WINDOW_BYTES], crc_fast::Digest::new(blob::CHECKSUM));
+            while let count @ 1.. = file.read(&mut window)? {
+                digest.update(&window[..count]);
+            }
+            if digest.finalize().cast_signed() != blob.checksum {
+                return Err(this.damaged(&blob));
+            }
+            version.inspect(|&version| this.checked.note(blob.id, version));
+            Ok(file)
         })
         .await
     }
 
     /// object_store writes to `NAME#N` first, and lists no such file.
     pub(super) async fn remove_drafts(&self) -> Result<(), StoreError> {
-        let root = self.0.clone();
+        let root = self.root.clone();
         blocking(move || {
             let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
             for file in entries(&root).flat_map(|folder| entries(&folder.path())) {
@@ -114,6 +139,31 @@ impl Folder {
             Ok(())
         })
         .await
+    }
+
+    /// It blocks.
+    fn open(&self, blob: &Blob) -> Result<(File, Option<Version>), StoreError> {
+        let file = match File::open(self.path(blob)) {
+            // A volume that is not mounted says nothing about one object.
+            Err(error) if error.kind() == io::ErrorKind::NotFound && self.root.is_dir() => {
+                return Err(StoreError::Missing(self.path(blob).display().to_string()));
+            }
+            file => file?,
+        };
+        let found = file.metadata()?;
+        if found.len() == blob.len() {
+            Ok((file, Version::of(&found)))
+        } else {
+            Err(self.damaged(blob))
+        }
+    }
+
+    fn damaged(&self, blob: &Blob) -> StoreError {
+        StoreError::Damaged(self.path(blob).display().to_string())
+    }
+
+    fn path(&self, blob: &Blob) -> PathBuf {
+        self.root.join(PathBuf::from_iter(super::names(blob)))
     }
 }
 

@@ -5,10 +5,11 @@
 //! new row, so a delete that is still on its way can never hit it.
 
 mod bucket;
+mod checked;
 mod error;
 mod folder;
 
-use std::sync::Arc;
+use std::{fs::File, sync::Arc};
 
 use bytes::Bytes;
 pub(crate) use error::StoreError;
@@ -66,6 +67,12 @@ impl Store {
             None => bucket::read(&*self.objects, &self.path(blob), blob).await,
         };
         outcome.map_err(|error| self.note(error))
+    }
+
+    /// The blob as an open file, if the store is a folder. It is checked as by [`Store::read`].
+    pub(crate) async fn open_checked(&self, blob: &Blob) -> Result<Option<File>, StoreError> {
+        let Some(folder) = &self.folder else { return Ok(None) };
+        folder.open_checked(blob).await.map(Some).map_err(|error| self.note(error))
     }
 
     pub(crate) async fn delete(&self, paths: Vec<Path>) -> Result<(), StoreError> {

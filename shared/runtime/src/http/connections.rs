@@ -23,6 +23,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
+use super::sendfile::{Sendfile, Socket};
 use crate::listen;
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
@@ -107,23 +108,31 @@ struct Connection {
 
 impl Connection {
     async fn serve(self, stream: TcpStream) {
-        let mut stream = TimeoutStream::new(stream);
+        let files = Sendfile::default();
+        let mut stream = TimeoutStream::new(Socket { stream, files: files.clone() });
         stream.set_write_timeout(Some(WRITE_TIMEOUT));
         let stream = Box::pin(stream);
         match self.terms.tls.clone().map(TlsAcceptor::from) {
-            None => self.answer(stream).await,
+            None => self.answer(stream, cfg!(target_os = "linux").then_some(files)).await,
             Some(acceptor) => {
                 if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, acceptor.accept(stream)).await {
-                    self.answer(stream).await;
+                    self.answer(stream, None).await;
                 }
             }
         }
     }
 
-    async fn answer(self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+    async fn answer(
+        self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        files: Option<Sendfile>,
+    ) {
         let Self { terms, routes, peer, stopping } = self;
         let service = service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
             request.extensions_mut().insert(peer);
+            if let Some(files) = &files {
+                request.extensions_mut().insert(files.clone());
+            }
             routes.clone().oneshot(request)
         });
         let lifetime = async || match terms.lifetime {
@@ -134,6 +143,8 @@ impl Connection {
             http1::Builder::new()
                 .timer(TokioTimer::new())
                 .header_read_timeout(HEAD_TIMEOUT)
+                // Otherwise hyper may copy a body, stand-ins included.
+                .writev(true)
                 .max_buf_size(terms.buffer_bytes)
                 .serve_connection(TokioIo::new(&mut stream), service),
         );

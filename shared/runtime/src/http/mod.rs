@@ -2,8 +2,10 @@
 
 mod client;
 mod connections;
+mod sendfile;
 mod server;
 
 pub use client::{Client, Reply};
 pub use connections::{Peer, Terms};
+pub use sendfile::Sendfile;
 pub use server::{Refusal, serve};

@@ -25,7 +25,9 @@ static STAND_IN: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; Sendfile::MAX_BYTE
 
 /// Among a request's extensions if its connection can do this: on Linux, and without TLS.
 #[derive(Clone, Default)]
-pub struct Sendfile(Arc<Mutex<VecDeque<(File, Range<u64>)>>>);
+pub struct Sendfile(Arc<Mutex<VecDeque<Unsent>>>);
+
+type Unsent = (File, Range<u64>);
 
 pub(super) struct Socket {
     pub(super) stream: TcpStream,
@@ -43,7 +45,7 @@ impl Sendfile {
         stand_in
     }
 
-    fn queue(&self) -> MutexGuard<'_, VecDeque<(File, Range<u64>)>> {
+    fn queue(&self) -> MutexGuard<'_, VecDeque<Unsent>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

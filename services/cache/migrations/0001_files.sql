@@ -1,6 +1,7 @@
 -- Differs in a copy that was made by dump and restore, or from a template.
 CREATE FUNCTION cache.this_database() RETURNS text LANGUAGE sql STABLE AS $$
-    SELECT oid || '/' || to_regclass('cache.store')::oid FROM pg_database WHERE datname = current_database()
+    SELECT system_identifier || '/' || oid || '/' || to_regclass('cache.store')::oid
+    FROM pg_database, pg_control_system() WHERE datname = current_database()
 $$;
 
 -- One row.

@@ -122,7 +122,7 @@ async fn bounded_a_quota_holds_for_uploads_at_once_and_nobody_touches_anothers_u
         large.upload("f", &noise(name, 3 * MIB)).await.is(201);
         sqlx::query("UPDATE cache.files SET held_until = held_until + interval '1 hour' WHERE state = 'removed'").execute(&sql).await.unwrap();
     }
-    large.upload("f", b"fourth").await.fails(429, "replaced artifacts");
+    large.upload("f", &noise("fourth", 3 * MIB)).await.fails(429, "replaced artifacts");
 
     // A project whose every turn is taken holds up neither another, nor its own small downloads.
     let mut stalled = Vec::new();

@@ -64,26 +64,29 @@ pub(super) async fn run(client: &Client, out: Output, peer: Option<String>) -> R
     // A script learns from the exit code that one of its lines failed.
     let mut failed = None;
     let _ = prompts.send(shell.prompt()).await;
-    loop {
-        tokio::select! {
-            unread = listener.next() => recv::show(client, out, unread?, print).await?,
-            () = &mut outages => {}
-            Some(outcome) = shell.transfers.next() => note(outcome, &mut failed),
-            line = lines.recv() => {
-                let Some(line) = line.transpose()?.filter(|line| !["/quit", "/exit"].contains(&line.trim())) else { break };
-                note(shell.obey_beside_transfers(&line, &mut failed).await, &mut failed);
-                let _ = prompts.send(shell.prompt()).await;
+    let converse = async {
+        loop {
+            tokio::select! {
+                unread = listener.next() => recv::show(client, out, unread?, print).await?,
+                () = &mut outages => {}
+                Some(outcome) = shell.transfers.next() => note(outcome, &mut failed),
+                line = lines.recv() => {
+                    let Some(line) = line.transpose()?.filter(|line| !["/quit", "/exit"].contains(&line.trim())) else { return Ok(()) };
+                    note(shell.obey_beside_transfers(&line, &mut failed).await, &mut failed);
+                    let _ = prompts.send(shell.prompt()).await;
+                }
             }
         }
-    }
+    };
+    let ending: Result = converse.await;
     if interactive && !shell.transfers.is_empty() {
-        output::complain("note", "waiting for files on their way; Ctrl-C leaves them");
+        output::complain("note", "waiting for files on their way; Ctrl-C cancels them");
     }
     while let Some(outcome) = shell.transfers.next().await {
         note(outcome, &mut failed);
     }
-    if interactive {
-        return Ok(());
+    if interactive || ending.is_err() {
+        return ending;
     }
     let caught_up = listener.connected().await;
     recv::drain(client, out).await?;

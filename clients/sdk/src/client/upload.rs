@@ -11,7 +11,8 @@ use super::{
     transfer::{PARTS_AT_ONCE, Report, Transfer},
 };
 use crate::{
-    Attachment, Conversation, Error, Message, Progress, Result, files::Source, home::blocking,
+    Attachment, Conversation, Error, Message, Progress, Result, device::Fate, files::Source,
+    home::blocking,
 };
 
 /// How often an upload starts again because the server has lost some of it.
@@ -29,7 +30,7 @@ impl Client {
     /// may be empty. If the call is cut short, the same call goes on from where it was.
     ///
     /// After [`Error::Queued`] the home holds a copy, which [`Client::send_waiting_files`] or any
-    /// [`crate::Listener`] sends. Later messages do not wait for it. While it waits, the same call
+    /// [`crate::Listener`] sends. Later messages do not wait for it. While the file waits, the same call
     /// is about that message, and adds no second one.
     pub async fn send_file(
         &self,
@@ -64,7 +65,13 @@ impl Client {
                 |cause: Error| Error::Queued { ids: vec![message.id], cause: cause.into() };
             reached.map_err(queued)?;
             let refusal = self.send_waiting_file(&message, &progress).await.map_err(queued)?;
-            return refusal.map_or(Ok(message.id), Err);
+            refusal.map_or(Ok(()), Err)?;
+            let (to, id) = (conversation.clone(), message.id);
+            return match self.with(move |device| device.fate_of(&to, id)).await? {
+                Fate::Stored => Ok(id),
+                Fate::Waiting => Err(queued(Error::group("sending stopped short"))),
+                Fate::GivenUp(reason) => Err(Error::GivenUp(reason)),
+            };
         }
 
         let source = &Arc::new(source);

@@ -191,6 +191,22 @@ impl Device<'_> {
         Ok(fate)
     }
 
+    /// Like [`Device::fate`], for a message that another process may have queued.
+    pub(crate) fn fate_of(&self, conversation: &Conversation, id: MessageId) -> Result<Fate> {
+        if self.is_recorded(conversation, &self.me.address, id)? {
+            return Ok(Fate::Stored);
+        }
+        if let Some(Outbox { first, unsent, .. }) = OUTBOXES.all(self.txn).get(conversation)? {
+            let items = ITEMS.of(self.txn, conversation);
+            for number in (first..unsent.end).rev() {
+                if items.get(&number)?.is_some_and(|item| item.message.id == id) {
+                    return Ok(if unsent.contains(&number) { Fate::Waiting } else { Fate::Stored });
+                }
+            }
+        }
+        Ok(Fate::GivenUp("the message was refused for good; the unread events say why".into()))
+    }
+
     /// The conversations that have unsent messages, and how many.
     pub(crate) fn waiting(&self) -> Result<Vec<(Conversation, u64)>> {
         let outboxes =

@@ -625,3 +625,14 @@ fn every_file_that_shares_an_id_is_found() {
     }
     assert_eq!(w.alice.run(|device| device.messages_with_file(id)).len(), 2);
 }
+
+#[test]
+fn a_message_that_was_given_up_is_not_taken_for_stored() {
+    let mut w = chatting();
+    let to = Conversation::Direct(w.bob.me.address.clone());
+    let id = w.alice.run(|device| device.enqueue(&to, vec!["x".into()])).ids[0];
+    assert!(matches!(w.alice.run(|device| device.fate_of(&to, id)), Fate::Waiting));
+    let refusal = Error::NotAllowed("no".into());
+    w.alice.run(|device| device.give_up(&to, u64::MAX, &refusal, &Default::default()));
+    assert!(matches!(w.alice.run(|device| device.fate_of(&to, id)), Fate::GivenUp(_)));
+}

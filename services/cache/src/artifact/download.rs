@@ -71,7 +71,7 @@ impl Download {
         Ok(first.map(|first| Self { cache: cache.clone(), file, first, takes_files, rest, hold }))
     }
 
-    /// It fails, short of the range's end, rather than give a byte that was not uploaded.
+    /// It fails, short of the range's end, at the first blob that does not pass its check.
     pub(crate) fn into_stream(self) -> impl Stream<Item = anyhow::Result<Piece>> + Send {
         let Self { cache, file, first, takes_files, rest, hold } = self;
         let reads = stream::iter(rest).map(move |piece| {

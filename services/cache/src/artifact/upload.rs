@@ -88,7 +88,7 @@ impl<'a> Upload<'a> {
             writes: JoinSet::new(),
         };
         if at_least > 0
-            && let Err(error) = upload.charge(at_least).await
+            && let Err(error) = upload.charge(at_least, false).await
         {
             upload.abandon().await;
             return Err(error);
@@ -100,7 +100,7 @@ impl<'a> Upload<'a> {
         self.size += data.len() as u64;
         check_size(self.cache, self.size)?;
         if self.size > self.charged + CHARGE_STEP {
-            self.charge(self.size).await?;
+            self.charge(self.size, false).await?;
         }
         while !data.is_empty() {
             let room = PART_BYTES as usize - self.part.len();
@@ -119,7 +119,7 @@ impl<'a> Upload<'a> {
         metadata: &[u8],
         entry: &audit::Entry,
     ) -> Result<(), UploadError> {
-        self.charge(self.size + metadata.len() as u64).await?;
+        self.charge(self.size + metadata.len() as u64, true).await?;
         if !self.part.is_empty() {
             self.write_part().await?;
         }
@@ -199,7 +199,7 @@ impl<'a> Upload<'a> {
     }
 
     /// Makes the upload count for `bytes`. What it is to replace no longer counts against it.
-    async fn charge(&mut self, bytes: u64) -> Result<(), UploadError> {
+    async fn charge(&mut self, bytes: u64, is_whole: bool) -> Result<(), UploadError> {
         let (config, charge) = (&self.cache.config, bytes + OVERHEAD);
         let quota =
             self.grant.quota.map(i64::unsigned_abs).or(config.cache.key_quota.map(|it| it.0));
@@ -226,7 +226,7 @@ impl<'a> Upload<'a> {
             if let Some(quota) = quota.filter(|&quota| used + charge > quota) {
                 self.cache.metrics.quota_hits.inc();
                 return Err(UploadError::OverQuota { used, quota });
-            } else if others.loose.unsigned_abs() > loose_limit {
+            } else if !is_whole && others.loose.unsigned_abs() > loose_limit {
                 return Err(UploadError::Busy);
             }
             sqlx::query!(

@@ -118,7 +118,11 @@ impl Call<'_> {
     }
 
     async fn download(&self, request: &Parts) -> Result<Response, Refusal> {
-        let files = request.extensions.get::<Sendfile>().cloned();
+        let files = request
+            .extensions
+            .get::<Sendfile>()
+            .filter(|_| self.cache().config.cache.sendfile)
+            .cloned();
         for _ in 0..TRIES {
             let artifact = self.look_up(0).await?;
             let (etag, size) = (format!("\"{}\"", hex::encode(&artifact.hash)), artifact.size);

@@ -46,6 +46,10 @@ impl Checked {
             .is_some_and(|&(checked, at)| checked == version && at.elapsed() < LIFETIME)
     }
 
+    pub(super) fn forget(&self, blob: i64) {
+        lock(&self.0).remove(&blob);
+    }
+
     pub(super) fn note(&self, blob: i64, version: Version) {
         let mut blobs = lock(&self.0);
         if blobs.len() >= MAX_BLOBS {

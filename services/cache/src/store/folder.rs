@@ -159,6 +159,7 @@ impl Folder {
     }
 
     fn damaged(&self, blob: &Blob) -> StoreError {
+        self.checked.forget(blob.id);
         StoreError::Damaged(self.path(blob).display().to_string())
     }
 

@@ -189,6 +189,8 @@ settings! {
     request_rate: u32 = "2000";
     /// Uploads and downloads at once, per replica. A project gets half and a key a quarter. Each takes up to 6 MiB.
     max_transfers: u32 = "128";
+    /// Send a folder's blobs by `sendfile`. Turn it off on a network file system, where a stall would block other work.
+    sendfile: bool = "true";
     /// How long the audit log's entries are kept.
     audit_retention: Duration = "90d";
     /// The URL of an S3 server other than Amazon's.

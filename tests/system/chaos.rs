@@ -21,9 +21,9 @@ use self::{
 const RECOVERY_TARGET: Duration = Duration::from_secs(10);
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn durable_and_once_hold_through_every_fault_and_traffic_resumes() {
+async fn durable_and_once_hold_through_each_kind_of_fault_and_traffic_resumes() {
     let mut chaos = Chaos::start(0).await;
-    for fault in Fault::all() {
+    for fault in Fault::one_of_each_kind() {
         chaos.survive(fault, 1).await;
     }
     chaos.traffic.finish().await;

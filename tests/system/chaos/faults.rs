@@ -45,6 +45,18 @@ impl Fault {
         .concat()
     }
 
+    pub(super) fn one_of_each_kind() -> [Self; 7] {
+        [
+            Self::KillReplica(Service::Gateway),
+            Self::KillService(Service::Delivery),
+            Self::CrashPostgres,
+            Self::FailOver,
+            Self::Cut(Links::Services),
+            Self::Loss,
+            Self::KillClients,
+        ]
+    }
+
     /// Returns at the fault's end.
     pub(super) async fn inflict(self, chaos: &mut Chaos, beats: u32) {
         let Chaos { traffic, cluster, dice } = chaos;

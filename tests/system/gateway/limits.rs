@@ -71,12 +71,15 @@ async fn connections_with_no_login_cannot_keep_a_gateway_full() {
     for squatter in &squatters {
         ping(squatter).await.unwrap();
     }
-    for squatter in &squatters {
+    // The gateway may have counted either first, since its end of a QUIC handshake finishes last.
+    for _ in &squatters {
         let gets_in = async || {
             let wire = stack.connect(Transport::Quic).await;
             ping(&wire).await.ok().map(|_| wire)
         };
         newcomers.push(eventually_some("a place", gets_in).await);
+    }
+    for squatter in &squatters {
         squatter.closed().await;
     }
 }

@@ -34,7 +34,7 @@ async fn after_sigkill_the_next_start_recovers_and_spares_strangers() {
     sqlx::raw_sql("CREATE TABLE kept AS SELECT 7 AS n").execute(&stack.sql().await).await.unwrap();
 
     let children = stack.children();
-    assert_eq!(children.len(), 5);
+    assert_eq!(children.len(), Service::ALL.len() + 1);
     // A paused connection keeps PostgreSQL from following `dev` at once, so an orphan holds the data.
     let pool = stack.sql().await;
     let backend: i32 =

@@ -29,7 +29,8 @@ use rand::{
 };
 use world::World;
 
-const SEEDS: Range<u64> = 0..200;
+/// A short run. `scripts/test-full simulation` makes a long one.
+const SEEDS: Range<u64> = 0..40;
 
 /// The other seeds use X25519 alone, which is several times as fast and takes the same paths.
 const HYBRID_EVERY: u64 = 20;
@@ -152,8 +153,7 @@ fn each_bug_that_is_put_in_on_purpose_is_caught() {
     ] {
         let is_caught =
             |&seed: &u64| run(seed, Some(bug)).1.is_err_and(|broken| broken.starts_with(promise));
-        let seed =
-            SEEDS.clone().find(is_caught).unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
+        let seed = (0..200).find(is_caught).unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
         println!("{bug:?} breaks {promise} at seed {seed}");
     }
 }

@@ -36,16 +36,20 @@ impl Bucket {
             None => (moto(port.address), Vec::new()),
         };
         let (mut server, objects) = (program.spawn(), objects_at(port.address));
-        let takes_a_write = async |_: &Running| {
+        let takes_writes = async |_: &Running| {
             let create = Program::new("curl")
                 .args(["--disable", "--silent", "-X", "PUT", "--aws-sigv4", "aws:amz:us-east-1:s3"])
                 .args(["-u", &format!("{ACCESS_KEY}:{}", Self::SECRET_KEY)])
                 .args(["-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"])
                 .arg(format!("http://{}/{NAME}", port.address));
             (create.run().await.code == 0).then_some(())?;
-            objects.put(&"ready".into(), "yes".into()).await.ok()
+            // SeaweedFS takes its first write at once, and holds later ones until its volumes are made.
+            for _ in 0..8 {
+                objects.put(&"ready".into(), vec![0; 128 * 1024].into()).await.ok()?;
+            }
+            Some(())
         };
-        server.wait_until("the bucket", takes_a_write).await;
+        server.wait_until("the bucket", takes_writes).await;
         let relay = Relay::to(port.address).await;
         Self { relay, _server: server, port, _other_ports: other_ports, _folder: folder }
     }

@@ -40,6 +40,7 @@ async fn bounded_the_least_recently_used_goes_first_and_no_artifact_pushes_out_a
         eventually("a removal", async || stack.metric(&series).await >= files).await;
         assert_eq!(stack.metric(&series).await, files);
     };
+    curl.upload("e", &noise("e", 450_000)).await.fails(413, "limit is 401000");
     attach(&wire, 1, 100_000).await.unwrap();
     for name in ["a", "b", "c"] {
         curl.upload(name, &noise(name, 100_000)).await.is(201);
@@ -51,8 +52,9 @@ async fn bounded_the_least_recently_used_goes_first_and_no_artifact_pushes_out_a
     for (name, status) in [("b", 404), ("c", 200), ("like-c", 200), ("a", 200), ("d", 200)] {
         curl.download(name).await.is(status);
     }
+    let attached = async || stack.metric(r#"qpc_cache_file_bytes{kind="attachment"}"#).await > 0.0;
+    eventually("the attachment to be counted", attached).await;
     curl.upload("e", &noise("e", 350_000)).await.fails(507, "no room");
-    curl.upload("e", &noise("e", 450_000)).await.fails(413, "limit is 401000");
 
     attach(&wire, 2, 250_000).await.unwrap();
     removed("evicted", 5.0).await;

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use qpc_keyring::Key;
 use qpc_wire::{
     AttachmentId,
-    limits::{PART_BYTES, PART_OVERHEAD},
+    limits::{FILE_BYTES, PART_BYTES, PART_OVERHEAD},
     pb,
 };
 use serde::{Deserialize, Serialize};
@@ -20,9 +20,6 @@ use crate::{Error, Result, device::size_class};
 
 const NAME_BYTES: usize = 255;
 const SAFE_NAME_BYTES: usize = 200;
-
-/// No server takes more.
-const LARGEST: u64 = 64 << 30;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -131,7 +128,7 @@ impl Attachment {
     pub(crate) fn decode(file: pb::AttachedFile) -> Option<(Self, String)> {
         let attachment = Self {
             name: Some(file.name).filter(|name| (1..=NAME_BYTES).contains(&name.len()))?,
-            size: Some(file.size).filter(|&size| size <= LARGEST)?,
+            size: Some(file.size).filter(|&size| size <= FILE_BYTES)?,
             id: AttachmentId::parse(&file.id).ok()?,
             hash: file.hash[..].try_into().ok()?,
             key: FileKey(file.key[..].try_into().ok()?),

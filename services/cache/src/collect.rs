@@ -68,13 +68,13 @@ pub(crate) async fn keep_collecting(cache: Arc<Cache>) {
     }
 }
 
-/// Gives the time that measuring the index took.
+/// Gives the time that its work on the index took, before any object was deleted.
 async fn round(cache: &Cache) -> sqlx::Result<Duration> {
+    let started = Instant::now();
     cache.uses.save(&cache.pool).await?;
     while expire(cache).await? {}
     while evict(cache).await? {}
     merge_charges(cache).await?;
-    let started = Instant::now();
     measure(cache).await?;
     let reading = started.elapsed();
     loop {

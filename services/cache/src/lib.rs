@@ -21,15 +21,13 @@ mod store;
 mod strays;
 mod uses;
 
-use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use qpc_rpc::{CacheServiceServer, Service};
 use qpc_runtime::{
     Config, Context, Fatal, Fault,
     database::{PgPool, Schema, in_time},
+    lock,
 };
 use tonic::service::Routes;
 
@@ -122,9 +120,4 @@ impl Cache {
         self.uses.save(&self.pool).await?;
         Ok(self.audit.save(&self.pool).await?)
     }
-}
-
-/// No critical section here leaves its data unusable, so a panic in one need not spread.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

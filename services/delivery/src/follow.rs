@@ -5,9 +5,10 @@
 use std::{
     collections::{HashMap, HashSet},
     future::Future,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
+use qpc_runtime::lock;
 use qpc_wire::{
     DeviceId, Log,
     limits::PUSH_BYTES,
@@ -103,7 +104,7 @@ impl Followers {
     }
 
     fn lock(&self) -> MutexGuard<'_, Gateways> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 

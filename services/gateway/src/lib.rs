@@ -16,7 +16,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::Context as _;
 use qpc_rpc::Service;
-use qpc_runtime::{Config, Context, Fatal, listen};
+use qpc_runtime::{Config, Context, Fatal, listen, lock};
 use qpc_wire::DeviceId;
 use tokio::sync::Semaphore;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -136,9 +136,4 @@ impl Gateway {
         });
         gateway
     }
-}
-
-/// No critical section here leaves its data unusable, so a panic in one need not spread.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -1,7 +1,7 @@
 //! One directory that this witness follows, and the decision to cosign its next checkpoint.
 
 use std::{
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant, UNIX_EPOCH},
 };
 
@@ -12,6 +12,7 @@ use qpc_runtime::{
     Fault, Metrics,
     config::Party,
     http::{Client, Refusal},
+    lock,
 };
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -218,7 +219,7 @@ impl Log {
                 self.shared.folder.write(&format!("{}.json", self.id), &cosigned)
             })?;
         }
-        *self.cosigned.lock().unwrap_or_else(PoisonError::into_inner) = Some(cosigned);
+        *lock(&self.cosigned) = Some(cosigned);
         self.shared.sizes.with_label_values(&[self.origin()]).set(size.cast_signed());
         self.shared.times.with_label_values(&[self.origin()]).set(time.cast_signed());
         Ok(line)
@@ -231,7 +232,7 @@ impl Log {
     }
 
     fn cosigned(&self) -> Option<Cosigned> {
-        self.cosigned.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.cosigned).clone()
     }
 }
 

@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     future::Future,
     net::SocketAddr,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -19,6 +19,7 @@ use crate::{
     Config, Fatal, Fault, Metrics, database,
     grpc::{self, Channel, InternalTls},
     health::{Health, Phase},
+    lock,
 };
 
 /// A round of a background job is abandoned after this long, and the next one takes over.
@@ -59,12 +60,7 @@ impl Context {
     /// Reports ready, and serves gRPC until told to stop. A streaming handler must end its stream
     /// at [`Context::stopping`], or it holds the shutdown up.
     pub async fn serve(&self, routes: Routes) -> Result<(), Fatal> {
-        let listener = self
-            .shared
-            .listeners
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .remove(&self.service);
+        let listener = lock(&self.shared.listeners).remove(&self.service);
         let listener =
             listener.ok_or_else(|| anyhow::anyhow!("{} has no gRPC port", self.service))?;
         self.report_ready();

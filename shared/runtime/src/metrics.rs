@@ -2,7 +2,7 @@
 
 use std::{
     future::Future,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -11,6 +11,8 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
     Registry, TextEncoder, core::Collector,
 };
+
+use crate::lock;
 
 const SECONDS: &[f64] =
     &[0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
@@ -88,20 +90,11 @@ impl Metrics {
         &self,
         refresh: impl Fn() -> F + Send + 'static,
     ) {
-        self.refreshes
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .push(Box::new(move || Box::pin(refresh())));
+        lock(&self.refreshes).push(Box::new(move || Box::pin(refresh())));
     }
 
     pub(crate) async fn scrape(&self) -> prometheus::Result<String> {
-        let refreshes: Vec<_> = self
-            .refreshes
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .iter()
-            .map(|refresh| refresh())
-            .collect();
+        let refreshes: Vec<_> = lock(&self.refreshes).iter().map(|refresh| refresh()).collect();
         if tokio::time::timeout(REFRESH_TIMEOUT, join_all(refreshes)).await.is_err() {
             tracing::warn!("some gauges keep their last value: computing them took too long");
         }

@@ -42,6 +42,9 @@ pub const SEALED_PART_BYTES: u64 = PART_BYTES + PART_OVERHEAD;
 /// The last part is padded to at most the next multiple of this.
 const PADDING_STEP: u64 = 64 * 1024;
 
+/// No attachment or artifact is larger, whatever the settings.
+pub const FILE_BYTES: u64 = 64 << 30;
+
 /// No frame is larger, whatever the settings.
 pub const FRAME_BYTES: usize = 128 << 20;
 

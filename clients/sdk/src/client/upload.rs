@@ -11,8 +11,8 @@ use super::{
     transfer::{PARTS_AT_ONCE, Report, Transfer},
 };
 use crate::{
-    Attachment, Conversation, Error, Message, Progress, Result, device::Fate, files::Source,
-    home::blocking,
+    Attachment, Conversation, Durability, Error, Message, Progress, Result, device::Fate,
+    files::Source, home::blocking,
 };
 
 /// How often an upload starts again because the server has lost some of it.
@@ -61,17 +61,7 @@ impl Client {
             })
             .await?;
         if is_waiting {
-            let queued =
-                |cause: Error| Error::Queued { ids: vec![message.id], cause: cause.into() };
-            reached.map_err(queued)?;
-            let refusal = self.send_waiting_file(&message, &progress).await.map_err(queued)?;
-            refusal.map_or(Ok(()), Err)?;
-            let (to, id) = (conversation.clone(), message.id);
-            return match self.with(move |device| device.fate_of(&to, id)).await? {
-                Fate::Stored => Ok(id),
-                Fate::Waiting => Err(queued(Error::group("sending stopped short"))),
-                Fate::GivenUp(reason) => Err(Error::GivenUp(reason)),
-            };
+            return self.send_again(&message, reached, &progress).await;
         }
 
         let source = &Arc::new(source);
@@ -112,6 +102,24 @@ impl Client {
             }
         }
         outcome.and(self.delete_spent_copies().await)
+    }
+
+    /// The user has asked again for a message whose file waits. `reached` says whether the server was.
+    async fn send_again(
+        &self,
+        message: &Message,
+        reached: Result<()>,
+        report: Report<'_>,
+    ) -> Result<MessageId> {
+        let (to, id) = (message.conversation.clone(), message.id);
+        let queued = |cause: Error| Error::Queued { ids: vec![id], cause: cause.into() };
+        reached.map_err(queued)?;
+        self.send_waiting_file(message, report).await.map_err(queued)?.map_or(Ok(()), Err)?;
+        match self.with(move |device| device.fate_of(&to, id)).await? {
+            Fate::Stored => Ok(id),
+            Fate::Waiting => Err(queued(Error::group("sending stopped short"))),
+            Fate::GivenUp(reason) => Err(Error::GivenUp(reason)),
+        }
     }
 
     /// Gives the reason, if the message is given up. After an error it still waits.
@@ -201,7 +209,10 @@ impl Client {
             for number in 0..file.parts() {
                 let sealed = self.sealed_part(file, Parts::File(source), number).await?;
                 let (message, file) = (message.clone(), file.clone());
-                self.with_synced(move |device| {
+                // The last part makes the message wait, and takes the others to the disk with it.
+                let is_last = number + 1 == file.parts();
+                let durability = if is_last { Durability::Synced } else { Durability::Ordered };
+                self.transact(durability, move |device| {
                     device.copy_part(&message, &file, number, sealed.into())
                 })
                 .await?;

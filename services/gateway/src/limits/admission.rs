@@ -198,7 +198,8 @@ mod tests {
     fn a_full_source_leaves_room_for_others_and_a_closed_connection_frees_its_place() {
         let admission = admission();
         let now = Instant::now();
-        let places = [1, 1, 1, 2, 3].map(|source| admission.place(Source::numbered(source), now));
+        let places = [1, 1, 1, 2, 3]
+            .map(|source| admission.place(crate::limits::numbered_source(source), now));
         assert_eq!(places.each_ref().map(Result::is_ok), [true, true, false, true, false]);
         drop(places);
         let open = lock(&admission.open);
@@ -209,7 +210,9 @@ mod tests {
     fn a_full_gateway_ousts_the_oldest_connection_that_has_had_its_time_to_log_in() {
         let (admission, start) = (admission(), Instant::now());
         let admit = |source, after| {
-            admission.place(Source::numbered(source), start + after).map(Ticket::Admitted)
+            admission
+                .place(crate::limits::numbered_source(source), start + after)
+                .map(Ticket::Admitted)
         };
         let first = [1, 2, 3].map(|source| admit(source, Duration::ZERO).unwrap());
         let ousted = || first.each_ref().map(|ticket| ticket.ousted().is_cancelled());
@@ -226,7 +229,8 @@ mod tests {
     fn only_so_many_refused_connections_are_kept_to_hear_why() {
         let admission = admission();
         let tickets: Vec<_> =
-            std::iter::from_fn(|| admission.admit(Source::numbered(1)).ok()).collect();
+            std::iter::from_fn(|| admission.admit(crate::limits::numbered_source(1)).ok())
+                .collect();
         assert_eq!(tickets.len(), 2 + UNPAID_AT_ONCE);
         assert!(tickets[2..].iter().all(|ticket| matches!(ticket, Ticket::Refused { .. })));
     }

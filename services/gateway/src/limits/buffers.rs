@@ -224,7 +224,7 @@ mod tests {
         source: u8,
         length: usize,
     ) -> Vec<Reservation> {
-        let share = buffers.share(Source::numbered(source));
+        let share = buffers.share(crate::limits::numbered_source(source));
         std::iter::from_fn(|| share.reservation(standing).grow(length, length).ok()).collect()
     }
 
@@ -245,7 +245,7 @@ mod tests {
     #[test]
     fn a_body_grows_past_every_share_only_while_it_is_alone() {
         let buffers = Buffers::new(32 << 20, &LimitMetrics::default());
-        let share = buffers.share(Source::numbered(1));
+        let share = buffers.share(crate::limits::numbered_source(1));
         let begin = || share.reservation(Standing::Anonymous).grow(MIB, 8 * MIB).unwrap();
         let (first, second) = (begin(), begin());
         assert!(second.grow(2 * MIB, 8 * MIB).is_err());
@@ -269,7 +269,7 @@ mod tests {
         let buffers = Buffers::new(32 << 20, &LimitMetrics::default());
         let held =
             [(1, "alice"), (2, "alice"), (3, "alice"), (3, "bob")].map(|(source, account)| {
-                let share = buffers.share(Source::numbered(source));
+                let share = buffers.share(crate::limits::numbered_source(source));
                 share.serve(account);
                 Vec::from_iter(std::iter::from_fn(|| {
                     share.reservation(Standing::LoggedIn).grow(MIB, MIB).ok()

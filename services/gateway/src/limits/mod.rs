@@ -7,16 +7,15 @@ mod in_flight;
 mod pace;
 mod rate;
 mod refusals;
-mod source;
 
 pub(crate) use admission::{Admission, Ticket};
 pub(crate) use buffers::{Buffers, Reservation, Share, UNCOUNTED_BYTES};
 pub(crate) use fields::{check_fields, undecodable};
 pub(crate) use in_flight::InFlight;
 pub(crate) use pace::Pace;
+pub(crate) use qpc_runtime::Source;
 pub(crate) use rate::{ConnectionRates, Rates};
 pub(crate) use refusals::{ConnectionRefusals, Refusals};
-pub(crate) use source::Source;
 
 /// Calls in flight on one connection. Further ones wait unread.
 pub(crate) const CALLS_IN_FLIGHT: u32 = 100;
@@ -30,4 +29,9 @@ pub(crate) const CALLS_PER_ACCOUNT: usize = 4;
 pub(crate) enum Standing {
     LoggedIn,
     Anonymous,
+}
+
+#[cfg(test)]
+pub(crate) fn numbered_source(number: u8) -> Source {
+    std::net::IpAddr::from([192, 0, 2, number]).into()
 }

@@ -117,7 +117,7 @@ mod tests {
         let settings = Settings { login_rate: 1, ..Config::default().gateway };
         let rates = Rates::new(&settings, &LimitMetrics::default());
         let passed = |source, method| {
-            let connection = rates.connection(Source::numbered(source));
+            let connection = rates.connection(crate::limits::numbered_source(source));
             (0..1000).take_while(|_| rates.check(&connection, method).is_ok()).count()
         };
         assert!((10..1000).contains(&passed(1, Method::StartLogin)));

@@ -141,7 +141,7 @@ mod tests {
     }
 
     fn connection(source: u8) -> ConnectionRefusals {
-        ConnectionRefusals::new(Source::numbered(source))
+        ConnectionRefusals::new(crate::limits::numbered_source(source))
     }
 
     #[test]

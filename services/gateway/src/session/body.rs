@@ -55,14 +55,14 @@ mod tests {
 
     use super::*;
     use crate::{
-        limits::{Buffers, Source, Standing},
+        limits::{Buffers, Standing},
         metrics::LimitMetrics,
     };
 
     #[tokio::test]
     async fn room_follows_the_bytes_that_arrive_and_not_the_length_that_is_claimed() {
         let metrics = LimitMetrics::default();
-        let share = Buffers::new(32 << 20, &metrics).share(Source::numbered(1));
+        let share = Buffers::new(32 << 20, &metrics).share(crate::limits::numbered_source(1));
         let (mut client, mut stream) = tokio::io::duplex(1 << 20);
         let mut reading = pin!(read(&mut stream, 4 << 20, share.reservation(Standing::Anonymous)));
         assert!(reading.as_mut().now_or_never().is_none());

@@ -1,7 +1,10 @@
 //! Checks that settings fit together, and that they are fit for production.
 
+use std::path::PathBuf;
+
 use qpc_rpc::Service;
 use qpc_tls::Identity;
+use qpc_wire::limits::FILE_BYTES;
 
 use super::{Config, StoreLocation};
 use crate::{Fatal, database, grpc::InternalTls, telemetry};
@@ -11,7 +14,6 @@ pub const DEV_TOKEN: &str = "devtoken";
 
 const MIN_DB_KEY_BYTES: usize = 16;
 const MAX_SIZE_LIMIT: u64 = 64 << 20;
-const MAX_FILE_LIMIT: u64 = 64 << 30;
 
 impl Config {
     /// Reports everything that would stop `services` from starting in one process, short of
@@ -27,7 +29,8 @@ impl Config {
             note(self.check_certificate());
         }
         if services.contains(&Service::Cache) {
-            note(self.check_cache_certificate());
+            let names = "`cache.tls_cert` and `cache.tls_key`";
+            note(check_pair(&self.cache.tls_cert, &self.cache.tls_key, names));
             note(self.check_bucket());
         }
         note(self.check_limits());
@@ -85,24 +88,12 @@ impl Config {
     }
 
     fn check_certificate(&self) -> Result<(), Fatal> {
-        match (&self.tls.cert, &self.tls.key) {
-            (Some(certificate), Some(key)) => Ok(Identity::read(certificate, key).map(drop)?),
-            (None, None) if !self.production => Ok(()),
-            (None, None) => {
-                mistake("production generates no certificate; set QPC_TLS_CERT and QPC_TLS_KEY")
-            }
-            _ => mistake("a certificate needs its key; set both QPC_TLS_CERT and QPC_TLS_KEY"),
+        if self.production && self.tls.cert.is_none() && self.tls.key.is_none() {
+            return mistake(
+                "production generates no certificate; set QPC_TLS_CERT and QPC_TLS_KEY",
+            );
         }
-    }
-
-    fn check_cache_certificate(&self) -> Result<(), Fatal> {
-        match (&self.cache.tls_cert, &self.cache.tls_key) {
-            (Some(certificate), Some(key)) => Ok(Identity::read(certificate, key).map(drop)?),
-            (None, None) => Ok(()),
-            _ => mistake(
-                "a certificate needs its key; set both `cache.tls_cert` and `cache.tls_key`",
-            ),
-        }
+        check_pair(&self.tls.cert, &self.tls.key, "QPC_TLS_CERT and QPC_TLS_KEY")
     }
 
     fn check_bucket(&self) -> Result<(), Fatal> {
@@ -126,7 +117,7 @@ impl Config {
             limits.message_size.0.max(limits.commit_size.0).max(limits.key_package_size.0);
         if largest > MAX_SIZE_LIMIT {
             mistake("`limits.message_size`, `commit_size` and `key_package_size` are at most 64MiB")
-        } else if limits.attachment_size.0.max(limits.artifact_size.0) > MAX_FILE_LIMIT {
+        } else if limits.attachment_size.0.max(limits.artifact_size.0) > FILE_BYTES {
             mistake("`limits.attachment_size` and `artifact_size` are at most 64GiB")
         } else if self.gateway.buffer_size.0 < 4 * largest {
             mistake(
@@ -139,6 +130,19 @@ impl Config {
         } else {
             Ok(())
         }
+    }
+}
+
+/// Both files may be unset. `names` are their settings.
+fn check_pair(
+    certificate: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+    names: &str,
+) -> Result<(), Fatal> {
+    match (certificate, key) {
+        (Some(certificate), Some(key)) => Ok(Identity::read(certificate, key).map(drop)?),
+        (None, None) => Ok(()),
+        _ => mistake(&format!("a certificate needs its key; set both {names}")),
     }
 }
 

@@ -5,12 +5,14 @@
 
 use std::{
     io,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard},
     time::{Duration, Instant},
 };
 
 use sqlx::{PgConnection, Row};
 use tokio::sync::Notify;
+
+use crate::lock;
 
 /// What the connections of one service have found out.
 #[derive(Default)]
@@ -71,6 +73,6 @@ impl Primary {
     }
 
     fn known(&self) -> MutexGuard<'_, Known> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.known)
     }
 }

@@ -5,7 +5,7 @@ use std::{
     io,
     net::SocketAddr,
     sync::{
-        Arc, Mutex, PoisonError,
+        Arc, Mutex,
         atomic::{AtomicUsize, Ordering},
     },
     task::{Context, Poll},
@@ -25,7 +25,7 @@ use tonic::{
 use tower::{BoxError, ServiceExt};
 
 use super::{InternalTls, KEEP_ALIVE, WINDOW_BYTES, tls};
-use crate::telemetry;
+use crate::{lock, telemetry};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const RESOLVE_PERIOD: Duration = Duration::from_secs(2);
@@ -132,8 +132,7 @@ impl tower::Service<http::Request<Body>> for Channel {
                     Ok(Err(error)) => format!("{:#}", anyhow::Error::from(error)),
                     Err(_) => "no answer before the deadline".to_owned(),
                 };
-            *replica.failed_at.lock().unwrap_or_else(PoisonError::into_inner) =
-                Some(Instant::now());
+            *lock(&replica.failed_at) = Some(Instant::now());
             Err(Status::unavailable(format!("{}: {failure}", replica.address)).into())
         })
     }
@@ -164,10 +163,7 @@ impl Replica {
     }
 
     fn failed_lately(&self) -> bool {
-        self.failed_at
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .is_some_and(|at| at.elapsed() < AVOID)
+        lock(&self.failed_at).is_some_and(|at| at.elapsed() < AVOID)
     }
 }
 

@@ -1,12 +1,6 @@
 //! Accepts HTTP connections, and keeps any one client from holding too many for too long.
 
-use std::{
-    collections::HashMap,
-    net::{IpAddr, Ipv6Addr},
-    pin::pin,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashMap, net::IpAddr, pin::pin, sync::Arc, time::Duration};
 
 use axum::Router;
 use hyper::{server::conn::http1, service::service_fn};
@@ -24,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
 use super::sendfile::{Sendfile, Socket};
-use crate::listen;
+use crate::{Source, listen};
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -55,10 +49,7 @@ pub struct Peer(pub IpAddr);
 impl Peer {
     /// The IPv4 address or the IPv6 /64, which is what limits count by.
     pub fn source(self) -> IpAddr {
-        match self.0 {
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-            address => address,
-        }
+        Source::from(self.0).0
     }
 }
 

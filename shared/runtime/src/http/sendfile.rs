@@ -10,7 +10,7 @@ use std::{
     io::{self, IoSlice},
     ops::Range,
     pin::Pin,
-    sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, LazyLock, Mutex, MutexGuard},
     task::{Context, Poll, ready},
 };
 
@@ -19,6 +19,8 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
 };
+
+use crate::lock;
 
 /// Nothing reads it, so it takes no memory.
 static STAND_IN: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; Sendfile::MAX_BYTES]);
@@ -46,7 +48,7 @@ impl Sendfile {
     }
 
     fn queue(&self) -> MutexGuard<'_, VecDeque<Unsent>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 

@@ -5,16 +5,23 @@ use std::{
     net::{IpAddr, Ipv6Addr, SocketAddr},
 };
 
-/// An IPv4 address, or an IPv6 /64, since one subscriber has all the addresses in it.
+/// What limits count by: an IPv4 address, or an IPv6 /64, since one subscriber has all the
+/// addresses in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Source(IpAddr);
+pub struct Source(pub(crate) IpAddr);
 
-impl From<SocketAddr> for Source {
-    fn from(peer: SocketAddr) -> Self {
-        Self(match peer.ip().to_canonical() {
+impl From<IpAddr> for Source {
+    fn from(address: IpAddr) -> Self {
+        Self(match address.to_canonical() {
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
             address => address,
         })
+    }
+}
+
+impl From<SocketAddr> for Source {
+    fn from(peer: SocketAddr) -> Self {
+        peer.ip().into()
     }
 }
 
@@ -24,13 +31,6 @@ impl fmt::Display for Source {
             IpAddr::V4(address) => write!(f, "{address}"),
             IpAddr::V6(network) => write!(f, "{network}/64"),
         }
-    }
-}
-
-#[cfg(test)]
-impl Source {
-    pub(crate) fn numbered(number: u8) -> Self {
-        Self([192, 0, 2, number].into())
     }
 }
 

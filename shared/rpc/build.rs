@@ -4,7 +4,7 @@ use std::{env, error::Error, fs, path::Path};
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=../../proto");
-    let services = ["auth", "cache", "delivery", "directory", "internal"]
+    let services = ["auth", "cache", "delivery", "directory", "federation", "internal"]
         .map(|name| format!("qpc/v1/{name}.proto"));
     let descriptors = protox::compile(services, ["../../proto"])?;
 

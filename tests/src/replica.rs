@@ -8,6 +8,7 @@ use std::{
 };
 
 use qpc_rpc::Service;
+use qpc_runtime::Config;
 
 use crate::{Credentials, Grpc, Metrics, Port, Program, Running, Stack, get};
 
@@ -44,6 +45,10 @@ impl ReplicaBuilder {
             set("QPC_DATA_DIR", stack.dir().into());
             set("QPC_CACHE_HTTP_LISTEN", http.address.to_string().into());
         }
+        if service == Service::Federation {
+            set("QPC_FEDERATION_ENABLED", "true".into());
+            set("QPC_FEDERATION_LISTEN", http.address.to_string().into());
+        }
         for (name, value) in &stack.settings.variables {
             set(name, value.clone());
         }
@@ -54,7 +59,10 @@ impl ReplicaBuilder {
             set(&variable(other, "ADDRESS"), stack.service_address(other).to_string().into());
         }
         set("QPC_DOMAIN", stack.json("state.json")["domain"].as_str().expect("a domain").into());
-        set(&variable(service, "LISTEN"), listen.address.to_string().into());
+        set(
+            &format!("QPC_{}", Config::listen_key(service).replace('.', "_").to_ascii_uppercase()),
+            listen.address.to_string().into(),
+        );
         set("QPC_METRICS_LISTEN", metrics.address.to_string().into());
         set("QPC_INTERNAL_CA", certificates.join("ca.pem").into());
         set("QPC_INTERNAL_CERT", certificates.join(format!("{service}.pem")).into());
@@ -81,6 +89,11 @@ impl ReplicaBuilder {
     /// Where a cache will serve HTTP.
     pub fn cache_url(&self) -> String {
         format!("http://{}", self.http.address)
+    }
+
+    /// Where a federation replica will serve other domains.
+    pub fn peer_address(&self) -> SocketAddr {
+        self.http.address
     }
 
     /// Its whole configuration.

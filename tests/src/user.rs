@@ -75,6 +75,31 @@ impl User {
         Self::texts(&self.json(&["recv"]).await)
     }
 
+    /// Reads until `count` messages have come, and gives all events up to there. An entry takes a moment
+    /// to cross to another domain.
+    pub async fn recv_events(&self, count: usize) -> Vec<Value> {
+        let mut events = Vec::new();
+        crate::eventually("messages to arrive", async || {
+            events.extend(self.json(&["recv"]).await);
+            Self::texts(&events).len() >= count
+        })
+        .await;
+        events
+    }
+
+    /// Asserts that exactly these messages come next, with nothing that tells of trouble.
+    pub async fn receives(&self, texts: &[&str]) {
+        let events = self.recv_events(texts.len()).await;
+        let is_trouble = |event: &Value| {
+            ["gap", "undelivered", "warning", "alarm"].iter().any(|kind| event["type"] == *kind)
+        };
+        assert!(
+            Self::texts(&events) == texts && !events.iter().any(is_trouble),
+            "{} got {events:#?}",
+            self.name
+        );
+    }
+
     /// The texts of the whole conversation with `other`.
     pub async fn history(&self, other: &str) -> Vec<String> {
         Self::texts(&self.json(&["history", other]).await)

@@ -2,6 +2,7 @@
 
 mod audit;
 mod clients;
+mod domains;
 mod faults;
 mod traffic;
 

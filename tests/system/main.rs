@@ -12,6 +12,7 @@ mod delivery;
 mod devices;
 mod directory;
 mod failover;
+mod federation;
 mod gateway;
 mod groups;
 mod link;

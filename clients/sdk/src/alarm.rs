@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use qpc_identity::{Address, Record};
+use qpc_identity::{Address, Domain, Record};
 use qpc_proof::{AuditError, Checkpoint, Evidence, LogKey, Pin, ProofError};
 use qpc_wire::pb;
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,9 @@ pub struct Alarm {
     pub text: String,
     /// The two signed checkpoints, where the lie is between two.
     pub evidence: Option<Evidence>,
+    /// Set if the directory is another domain's. Then only conversations with a member there stop.
+    #[serde(default)]
+    pub domain: Option<Domain>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,11 +57,18 @@ impl AlarmKind {
     }
 
     fn saying(self, text: impl ToString) -> Alarm {
-        Alarm { kind: self, text: text.to_string(), evidence: None }
+        Alarm { kind: self, text: text.to_string(), evidence: None, domain: None }
     }
 }
 
 impl Alarm {
+    pub(crate) fn against(self, domain: &Domain) -> Self {
+        if self.domain.is_some() {
+            return self;
+        }
+        Self { text: format!("in {domain}, {}", self.text), domain: Some(domain.clone()), ..self }
+    }
+
     /// What the failure of an answer with this `head` amounts to.
     pub(crate) fn of_proof(
         error: ProofError,

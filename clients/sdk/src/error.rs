@@ -1,6 +1,6 @@
 //! What can go wrong, grouped by what the caller should do about it.
 
-use qpc_identity::{Address, AddressError};
+use qpc_identity::{Address, AddressError, Domain};
 use qpc_proof::ProofError;
 use qpc_wire::{DeviceId, ErrorCode, MessageId, WireError};
 
@@ -61,6 +61,9 @@ pub enum Error {
     Certificate(String),
     #[error("{0}")]
     Proof(String),
+    /// Another domain's directory has given an answer that is no proof, though not a lie either.
+    #[error("the answer of the key directory of {domain} is not usable: {cause}")]
+    OtherDirectory { domain: Domain, cause: String },
     #[error(
         "the directory shows a key for {0} that does not follow from the one this device knows; nothing is sent to them until you have checked it with them and accepted it"
     )]
@@ -113,6 +116,7 @@ impl Error {
             Self::Unreachable(_) => ErrorKind::Unreachable,
             Self::Certificate(_)
             | Self::Proof(_)
+            | Self::OtherDirectory { .. }
             | Self::Alarm(_)
             | Self::Stopped(_)
             | Self::Unwitnessed(_)
@@ -123,7 +127,7 @@ impl Error {
             | Self::Unfinished { cause, .. }
             | Self::Undecided { cause } => cause.kind(),
             Self::Refused(refusal) => match refusal.code() {
-                ErrorCode::Unavailable => ErrorKind::Unreachable,
+                ErrorCode::Unavailable | ErrorCode::DomainUnreachable => ErrorKind::Unreachable,
                 ErrorCode::NotAuthenticated
                 | ErrorCode::BadSignUpToken
                 | ErrorCode::BadCredentials
@@ -163,7 +167,12 @@ impl Error {
         matches!(self, Self::NoKeyPackage(_) | Self::NotAllowed(_) | Self::Burned(_))
             || matches!(
                 self.code(),
-                Some(ErrorCode::NoSuchAccount | ErrorCode::TooLarge | ErrorCode::LimitReached)
+                Some(
+                    ErrorCode::NoSuchAccount
+                        | ErrorCode::NoSuchDomain
+                        | ErrorCode::TooLarge
+                        | ErrorCode::LimitReached
+                )
             )
     }
 
@@ -179,6 +188,27 @@ impl Error {
             | Self::NoKeyPackage(_) => true,
             Self::Refused(_) => !self.is_transient() && self.kind() != ErrorKind::NotAuthenticated,
             _ => false,
+        }
+    }
+
+    /// Whether it is another domain's doing, and may pass. Only what needs that domain waits for it.
+    pub(crate) fn is_elsewhere(&self) -> bool {
+        match self {
+            Self::OtherDirectory { .. } => true,
+            Self::Alarm(alarm) => alarm.domain.is_some(),
+            _ => self.code() == Some(ErrorCode::DomainUnreachable),
+        }
+    }
+
+    /// Puts a failed proof down to the directory of `domain`, unless that is `home`.
+    pub(crate) fn of_directory(self, domain: &Domain, home: &Domain) -> Self {
+        match self {
+            _ if domain == home => self,
+            Self::Alarm(alarm) => alarm.against(domain).into(),
+            Self::Proof(cause) | Self::Protocol(cause) => {
+                Self::OtherDirectory { domain: domain.clone(), cause }
+            }
+            other => other,
         }
     }
 

@@ -51,7 +51,7 @@ pub use event::{AccountChange, Conversation, Event, GroupChange, Message, Timest
 pub use files::Overwrite;
 pub use home::{Home, HomeKey};
 pub use link::{Probe, Server, Transport, Witnesses};
-pub use qpc_identity::{Address, Password, RecoveryCode, SafetyNumber};
+pub use qpc_identity::{Address, Domain, Password, RecoveryCode, SafetyNumber};
 pub use qpc_link::{State as LinkState, Timing as LinkTiming};
 pub use qpc_proof::{Evidence, Finding, WitnessKey};
 pub use qpc_tls::{Trust, read_certificates};

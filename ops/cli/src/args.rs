@@ -5,6 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::{Parser, Subcommand};
 use clap_complete::Shell;
 use qpc_cache::keys::Label;
+use qpc_identity::Domain;
 use qpc_runtime::config::ByteSize;
 
 const AFTER_HELP: &str = "\
@@ -45,8 +46,30 @@ pub(crate) enum Command {
     /// Look after the cache's store
     #[command(subcommand)]
     Cache(CacheCommand),
+    /// Manage the other domains that this one federates with
+    #[command(subcommand)]
+    Peer(PeerCommand),
     /// Print a shell's completion script
     Completions { shell: Shell },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum PeerCommand {
+    /// Print what another domain needs for `peer add`. It holds no secret
+    Export,
+    /// Federate with the domain whose `peer export` this is. Its operator must do the same with this one's
+    Add {
+        /// - is standard input
+        file: PathBuf,
+    },
+    /// Show each peer's state, its backlog, and why its link is down
+    List,
+    /// Refuse a domain, however it is listed or found. What it has yet to copy waits, within retention
+    Block { domain: Domain },
+    /// Undo `block`
+    Unblock { domain: Domain },
+    /// Forget a peer and its key. No message is deleted
+    Remove { domain: Domain },
 }
 
 #[derive(Subcommand)]

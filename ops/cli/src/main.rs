@@ -4,6 +4,7 @@ mod args;
 mod cache;
 mod cache_key;
 mod output;
+mod peer;
 mod target;
 
 use std::process::ExitCode;
@@ -31,6 +32,7 @@ fn run(Args { command, target, json }: Args) -> Result<(), Fatal> {
         Command::Cache(CacheCommand::Adopt { .. }) => {
             runtime.block_on(cache::adopt(&target, Output { json }))
         }
+        Command::Peer(command) => runtime.block_on(peer::run(&target, Output { json }, command)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "qpc-ops", &mut script);

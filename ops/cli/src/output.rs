@@ -43,7 +43,12 @@ pub(crate) fn time(seconds: i64) -> String {
 fn cell(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),
-        Value::String(text) => text.escape_default().to_string(),
+        Value::String(text) => {
+            let is_plain = |c: char| c.is_ascii_graphic() || c == ' ';
+            text.chars()
+                .map(|c| if is_plain(c) { c.to_string() } else { c.escape_default().to_string() })
+                .collect()
+        }
         other => other.to_string(),
     }
 }

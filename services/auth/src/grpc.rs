@@ -6,7 +6,9 @@ use qpc_wire::pb;
 use tonic::{Request, Response};
 
 use crate::{
-    Auth, admission, device, key_package, list, login, password, recovery, sign_up, token, update,
+    Auth, admission, device,
+    key_package::{self, Claimer},
+    list, login, password, recovery, sign_up, token, update,
 };
 
 #[tonic::async_trait]
@@ -151,7 +153,11 @@ impl AuthService for Auth {
         request: Request<pb::ClaimKeyPackagesRequest>,
     ) -> Answer<pb::ClaimKeyPackagesResponse> {
         answer(async {
-            let claimer = caller_device(&request)?.id;
+            let peer = caller(&request)?.peer;
+            let claimer = match &peer[..] {
+                "" => Claimer::Device(caller_device(&request)?.id),
+                peer => Claimer::Peer(peer),
+            };
             let packages = key_package::claim(self, claimer, &request.get_ref().devices).await?;
             Ok(pb::ClaimKeyPackagesResponse { packages })
         })

@@ -1,22 +1,23 @@
 //! The gRPC handlers.
 
+use qpc_identity::Domain;
 use qpc_rpc::{DeliveryService, caller_device};
 use qpc_runtime::{
     Context,
-    database::{PgPool, in_time},
+    database::PgPool,
     grpc::{Answer, answer},
 };
-use qpc_wire::{ChannelId, Log, pb};
+use qpc_wire::{ChannelId, Log, WireError, pb};
 use tonic::{Request, Response, Streaming};
-use tracing::Instrument;
 
 use crate::{
-    append::Appender,
-    commit::Committer,
+    append::{Appender, Placed},
+    commit::{Committer, check_listed},
+    copy::{Copies, Forwarder},
     cursor,
-    follow::{Events, Followers},
+    follow::Events,
     forget,
-    metrics::DeliveryMetrics,
+    hub::{Hints, backlog, page},
     note, read,
 };
 
@@ -25,38 +26,48 @@ pub(crate) struct Handlers {
     pub(crate) pool: PgPool,
     pub(crate) appender: Appender,
     pub(crate) committer: Committer,
-    pub(crate) followers: Followers,
-    pub(crate) metrics: DeliveryMetrics,
+    pub(crate) forwarder: Forwarder,
 }
 
 #[tonic::async_trait]
 impl DeliveryService for Handlers {
     type FollowStream = Events;
+    type WatchSharedStream = Hints;
 
     async fn append(&self, request: Request<pb::AppendRequest>) -> Answer<pb::AppendResponse> {
+        let request = request.get_ref();
         answer(async {
-            Ok(pb::AppendResponse { position: self.appender.append(request.into_inner()).await? })
+            let channel = ChannelId::parse(&request.channel)?;
+            let placed = match self.forwarder.known_hub(channel) {
+                Some(hub) => Placed::Elsewhere(hub),
+                None => self.appender.append(request).await?,
+            };
+            let position = match placed {
+                Placed::At(position) => position,
+                Placed::Elsewhere(hub) => self.forwarder.append(hub, channel, request).await?,
+            };
+            Ok(pb::AppendResponse { position })
         })
         .await
     }
 
     async fn commit(&self, request: Request<pb::CommitRequest>) -> Answer<pb::CommitResponse> {
         answer(async {
-            let commit =
-                self.committer.clone().commit(caller_device(&request)?, request.into_inner());
-            // In a task of its own, so that a caller who hangs up cannot part a commit from its push.
-            let position = tokio::spawn(
-                in_time(self.context.config.internal.timeout, commit).in_current_span(),
-            )
-            .await
-            .map_err(anyhow::Error::from)??;
+            let (caller, request) = (caller_device(&request)?, request.into_inner());
+            let position = match self.forwarder.hub_of_commit(&caller, &request).await? {
+                None => self.committer.commit(caller, request).await?,
+                Some(hub) => {
+                    check_listed(&caller, &self.committer.devices_of([&caller.address]).await?)?;
+                    self.forwarder.commit(&hub, &caller, &request).await?
+                }
+            };
             Ok(pb::CommitResponse { position })
         })
         .await
     }
 
     async fn fetch(&self, request: Request<pb::FetchRequest>) -> Answer<pb::FetchResponse> {
-        self.metrics.fetches.inc();
+        self.committer.metrics.fetches.inc();
         let pb::FetchRequest { log, after } = request.get_ref();
         answer(async {
             read::fetch(&self.pool, &caller_device(&request)?, Log::parse(log.as_ref())?, *after)
@@ -103,8 +114,11 @@ impl DeliveryService for Handlers {
     ) -> Answer<pb::GetGroupInfoResponse> {
         let channel = &request.get_ref().channel;
         answer(async {
-            read::group_info(&self.pool, &caller_device(&request)?, ChannelId::parse(channel)?)
-                .await
+            let (caller, channel) = (caller_device(&request)?, ChannelId::parse(channel)?);
+            match self.forwarder.hub(channel).await? {
+                None => read::group_info(&self.pool, &caller, channel).await,
+                Some(hub) => self.forwarder.group_info(&hub, &caller, channel).await,
+            }
         })
         .await
     }
@@ -114,9 +128,14 @@ impl DeliveryService for Handlers {
         request: Request<pb::GetNotesRequest>,
     ) -> Answer<pb::GetNotesResponse> {
         answer(async {
-            let channel = ChannelId::parse(&request.get_ref().channel)?;
-            let notes = note::get(&self.pool, &caller_device(&request)?, channel).await?;
-            Ok(pb::GetNotesResponse { notes })
+            let (caller, channel) =
+                (caller_device(&request)?, ChannelId::parse(&request.get_ref().channel)?);
+            match self.forwarder.hub(channel).await? {
+                None => Ok(pb::GetNotesResponse {
+                    notes: note::get(&self.pool, &caller, channel).await?,
+                }),
+                Some(hub) => self.forwarder.notes(&hub, &caller, channel).await,
+            }
         })
         .await
     }
@@ -130,6 +149,66 @@ impl DeliveryService for Handlers {
     }
 
     async fn follow(&self, request: Request<Streaming<pb::FollowRequest>>) -> Answer<Events> {
-        Ok(Response::new(self.followers.serve(request.into_inner(), self.context.stopping())))
+        Ok(Response::new(
+            self.committer.followers.serve(request.into_inner(), self.context.stopping()),
+        ))
     }
+
+    async fn host(&self, request: Request<pb::HostRequest>) -> Answer<pb::HostResponse> {
+        let pb::HostRequest { peer, call } = request.into_inner();
+        answer(async {
+            let answer = self.answer_peer(&domain(&peer)?, call.unwrap_or_default()).await?;
+            Ok(pb::HostResponse { answer: Some(answer) })
+        })
+        .await
+    }
+
+    async fn watch_shared(&self, _: Request<pb::WatchSharedRequest>) -> Answer<Hints> {
+        Ok(Response::new(self.committer.watchers.serve(self.context.stopping())))
+    }
+
+    async fn list_backlogs(
+        &self,
+        _: Request<pb::ListBacklogsRequest>,
+    ) -> Answer<pb::ListBacklogsResponse> {
+        answer(async {
+            Ok(pb::ListBacklogsResponse { backlogs: backlog::list(&self.pool).await? })
+        })
+        .await
+    }
+
+    async fn read_pages(
+        &self,
+        request: Request<pb::ReadPagesRequest>,
+    ) -> Answer<pb::ReadPagesResponse> {
+        answer(page::read(&self.pool, request.get_ref())).await
+    }
+
+    async fn save_copy_cursors(
+        &self,
+        request: Request<pb::SaveCopyCursorsRequest>,
+    ) -> Answer<pb::SaveCopyCursorsResponse> {
+        answer(async {
+            backlog::save(&self.pool, request.get_ref()).await?;
+            Ok(pb::SaveCopyCursorsResponse {})
+        })
+        .await
+    }
+
+    async fn store_pages(
+        &self,
+        request: Request<pb::StorePagesRequest>,
+    ) -> Answer<pb::StorePagesResponse> {
+        let pb::StorePagesRequest { hub, pages } = request.into_inner();
+        answer(async {
+            let store = Copies(self.committer.clone()).store(domain(&hub)?, pages);
+            let receipts = self.committer.detach(async { Ok(store.await) }).await?;
+            Ok(pb::StorePagesResponse { receipts })
+        })
+        .await
+    }
+}
+
+fn domain(text: &str) -> Result<Domain, WireError> {
+    Ok(text.parse()?)
 }

@@ -2,14 +2,18 @@
 //!
 //! It links no MLS code. It orders epochs all the same, by refusing any entry whose sender had not
 //! yet seen the log's last commit.
+//!
+//! A channel with members in several domains is ordered by its `hub`, and each of the others holds a `copy`.
 
 mod append;
 mod commit;
+mod copy;
 mod cursor;
 mod deposit;
 mod follow;
 mod forget;
 mod grpc;
+mod hub;
 mod inbox;
 mod log;
 mod metrics;
@@ -19,7 +23,11 @@ mod retention;
 mod roster;
 
 use qpc_rpc::{AuthServiceClient, DeliveryServiceServer, Service};
-use qpc_runtime::{Context, Fatal, database::Schema, grpc::MESSAGE_BYTES};
+use qpc_runtime::{
+    Context, Fatal,
+    database::Schema,
+    grpc::{MESSAGE_BYTES, Relay},
+};
 use tonic::service::Routes;
 
 pub const SCHEMA: Schema = Schema { service: Service::Delivery, migrations: || sqlx::migrate!() };
@@ -27,21 +35,24 @@ pub const SCHEMA: Schema = Schema { service: Service::Delivery, migrations: || s
 pub async fn run(context: Context) -> Result<(), Fatal> {
     let pool = context.database(SCHEMA).await?;
     let metrics = metrics::DeliveryMetrics::new(&context.metrics, pool.clone());
-    let followers = follow::Followers::default();
+    let (followers, watchers) = (follow::Followers::default(), hub::Watchers::default());
+    let relay = Relay::new(&context).await;
     retention::start(&context, pool.clone(), metrics.expired.clone());
+    hub::pair::start_sweeping(&context, pool.clone());
     let handlers = grpc::Handlers {
-        appender: append::Appender::start(&pool, &followers, &metrics),
+        appender: append::Appender::start(&pool, &followers, &watchers, &metrics),
+        forwarder: copy::Forwarder::new(pool.clone(), context.config.clone(), relay.clone()),
         committer: commit::Committer {
             pool: pool.clone(),
             auth: AuthServiceClient::new(context.channel(Service::Auth).await),
             config: context.config.clone(),
-            followers: followers.clone(),
-            metrics: metrics.clone(),
+            followers,
+            watchers,
+            relay,
+            metrics,
         },
         context: context.clone(),
         pool,
-        followers,
-        metrics,
     };
     context
         .serve(Routes::new(

@@ -19,6 +19,7 @@ const COUNT_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub(crate) struct DeliveryMetrics {
     pub(crate) enqueued: IntCounter,
+    pub(crate) copied: IntCounter,
     pub(crate) fetches: IntCounter,
     pub(crate) expired: IntCounter,
     pub(crate) contended: IntCounter,
@@ -51,6 +52,10 @@ impl DeliveryMetrics {
         });
         Self {
             enqueued: metrics.counter("qpc_enqueue_total", "Messages and commits stored."),
+            copied: metrics.counter(
+                "qpc_delivery_copied_total",
+                "Entries stored for channels whose hub is another domain.",
+            ),
             fetches: metrics.counter("qpc_fetch_total", "Reads of a log by cursor."),
             expired: metrics.counter("qpc_delivery_expired_total", "Entries removed by retention."),
             contended: metrics.counter(

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use qpc_identity::Domain;
 use qpc_rpc::CallerDevice;
 use qpc_runtime::database::PgPool;
 use qpc_wire::{ChannelId, WireError, pb};
@@ -62,6 +63,26 @@ pub(crate) async fn prune(connection: &mut PgConnection, log: i64) -> sqlx::Resu
          AND NOT EXISTS (SELECT FROM delivery.members WHERE log = $1 AND address = notes.address)
          AND NOT EXISTS (SELECT FROM delivery.readers WHERE log = $1 AND device = notes.device)",
         log,
+    )
+    .execute(connection)
+    .await
+    .map(drop)
+}
+
+/// Deletes the notes of other domains' devices that are not `known`. Those have no row to go by.
+pub(crate) async fn prune_outside(
+    connection: &mut PgConnection,
+    log: i64,
+    known: &[pb::AccountDevices],
+    own: &Domain,
+) -> sqlx::Result<()> {
+    let devices: Vec<_> =
+        known.iter().flat_map(|account| &account.devices).map(|id| &id[..]).collect();
+    sqlx::query!(
+        "DELETE FROM delivery.notes WHERE log = $1 AND device <> '' AND device <> ALL($2) AND split_part(address, '@', 2) <> $3",
+        log,
+        &devices as &[&[u8]],
+        own.as_str(),
     )
     .execute(connection)
     .await

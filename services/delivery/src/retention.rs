@@ -62,6 +62,15 @@ async fn sweep(pool: &PgPool, retention: Duration) -> sqlx::Result<Option<u64>> 
            ), their_notes AS (
                DELETE FROM delivery.notes USING former_readers
                WHERE notes.log = former_readers.log AND notes.device = former_readers.device
+           ), former_copies AS (
+               DELETE FROM delivery.copies WHERE (log, peer) IN (
+                   SELECT log, peer FROM delivery.copies JOIN cut ON log = cut.id AND until <= least(cut.through, cursor)
+                   FOR UPDATE OF copies SKIP LOCKED)
+           ), old_shares AS (
+               -- The last stays, for a peer that comes back after its commit has gone.
+               DELETE FROM delivery.shares USING cut WHERE log = cut.id AND position <= cut.through AND EXISTS (
+                   SELECT FROM delivery.shares AS later
+                   WHERE (later.log, later.peer) = (shares.log, shares.peer) AND later.position BETWEEN shares.position + 1 AND cut.through)
            ), marked AS (
                UPDATE delivery.logs SET expired = cut.through,
                    expired_commit = greatest(expired_commit, (SELECT max(position) FROM removed WHERE log = cut.id AND kind = 2)),

@@ -15,6 +15,7 @@ mod transport;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Context as _;
+use qpc_identity::Domain;
 use qpc_rpc::Service;
 use qpc_runtime::{Config, Context, Fatal, listen, lock};
 use qpc_wire::DeviceId;
@@ -76,6 +77,8 @@ struct Gateway {
     account_calls: InFlight<String>,
     /// Apart from the other calls, so that a slow file store holds up no chat.
     account_transfers: InFlight<String>,
+    /// By address, other domain and whether it is a transfer, so that a slow domain holds up no other.
+    account_relays: InFlight<(String, Domain, bool)>,
     /// Keeps a stolen device, however many connections it has, from crowding out its own revocation.
     device_calls: InFlight<DeviceId>,
     refusals: Refusals,
@@ -112,6 +115,11 @@ impl Gateway {
                 CALLS_PER_ACCOUNT,
                 &metrics.limits.account_calls,
             ),
+            account_relays: InFlight::new(
+                "calls at once by this account to one domain",
+                CALLS_PER_ACCOUNT,
+                &metrics.limits.account_calls,
+            ),
             device_calls: InFlight::new(
                 "calls at once by this device",
                 CALLS_PER_ACCOUNT,
@@ -131,6 +139,7 @@ impl Gateway {
             swept.refusals.forget_quiet_sources();
             swept.account_calls.forget_idle();
             swept.account_transfers.forget_idle();
+            swept.account_relays.forget_idle();
             swept.device_calls.forget_idle();
             async { Ok(()) }
         });

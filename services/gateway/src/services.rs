@@ -7,7 +7,7 @@ use qpc_rpc::{
 };
 use qpc_runtime::{
     Context,
-    grpc::{Channel, MESSAGE_BYTES},
+    grpc::{Channel, MESSAGE_BYTES, Relay},
 };
 use qpc_wire::{ErrorCode, WireError, pb};
 use tonic::{Response, Status};
@@ -17,6 +17,7 @@ pub(crate) struct Services {
     delivery: Channel,
     directory: Channel,
     cache: Channel,
+    pub(crate) relay: Relay,
 }
 
 impl Services {
@@ -26,6 +27,7 @@ impl Services {
             delivery,
             directory: context.channel(Service::KeyTransparency).await,
             cache: context.channel(Service::Cache).await,
+            relay: Relay::new(context).await,
         }
     }
 
@@ -54,7 +56,8 @@ impl Services {
             (Service::KeyTransparency, &self.directory),
             (Service::Cache, &self.cache),
         ];
-        let checks = services.map(|(service, channel)| async move {
+        let federation = self.relay.channel().map(|channel| (Service::Federation, channel));
+        let checks = services.into_iter().chain(federation).map(|(service, channel)| async move {
             let mut client = ReadinessServiceClient::new(channel.clone());
             outcome(client.check_ready(pb::CheckReadyRequest {}).await).map_err(|error| {
                 let message = format!("{service} is not ready: {}", error.message);

@@ -46,6 +46,7 @@ fn about(service: Service) -> &'static str {
         Service::Delivery => "Run the service that stores and orders encrypted messages",
         Service::KeyTransparency => "Run the verifiable directory of account keys",
         Service::Cache => "Run the store of encrypted attachments and build artifacts",
+        Service::Federation => "Run the links to other domains",
     }
 }
 

@@ -12,8 +12,13 @@ use qpc_runtime::{
 /// The command that runs every service.
 pub(crate) const ALL: &str = "all";
 
-pub(crate) const SCHEMAS: [Schema; 4] =
-    [qpc_auth::SCHEMA, qpc_delivery::SCHEMA, qpc_key_transparency::SCHEMA, qpc_cache::SCHEMA];
+pub(crate) const SCHEMAS: [Schema; 5] = [
+    qpc_auth::SCHEMA,
+    qpc_delivery::SCHEMA,
+    qpc_key_transparency::SCHEMA,
+    qpc_cache::SCHEMA,
+    qpc_federation::SCHEMA,
+];
 
 /// Runs the command `name` until SIGTERM.
 pub(crate) async fn run(name: &str, config: Config) -> Result<(), Fatal> {
@@ -61,5 +66,6 @@ fn runner(service: Service) -> Runner {
         Service::Delivery => |context| Box::pin(qpc_delivery::run(context)),
         Service::KeyTransparency => |context| Box::pin(qpc_key_transparency::run(context)),
         Service::Cache => |context| Box::pin(qpc_cache::run(context)),
+        Service::Federation => |context| Box::pin(qpc_federation::run(context)),
     }
 }

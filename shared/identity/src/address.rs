@@ -15,7 +15,7 @@ const MAX_DOMAIN_BYTES: usize = 253;
 pub struct Address(String);
 
 /// A DNS name in lower case.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Domain(String);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -83,6 +83,16 @@ fn canonical_name(name: &str) -> Result<String, AddressError> {
 }
 
 impl Domain {
+    /// Whether `address`, in its canonical spelling, is one of this domain's.
+    pub fn owns(&self, address: &str) -> bool {
+        address.rsplit_once('@').is_some_and(|(_, domain)| domain == self.0)
+    }
+
+    /// Whether this is a name below `other`, as `chat.example.org` is below `example.org`.
+    pub fn is_below(&self, other: &Self) -> bool {
+        self.0.strip_suffix(&other.0).is_some_and(|rest| rest.ends_with('.'))
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -1,4 +1,4 @@
-//! Account keys and device keys, and what each signs.
+//! The keys of accounts, devices and domains, and what each signs.
 
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use qpc_wire::{ChannelId, DeviceId};
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::Address;
+use crate::{Address, Domain};
 
 /// An Ed25519 public key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -57,6 +57,30 @@ secret_key!(
     /// Gets the account key from the server without the password. See [`crate::RecoveryCode`].
     RecoveryKey
 );
+
+secret_key!(
+    /// Proves a domain to the others that it federates with.
+    DomainKey
+);
+
+/// One end's word on a connection between two domains.
+pub struct Greeting<'a> {
+    pub from: &'a Domain,
+    pub to: &'a Domain,
+    pub is_dialler: bool,
+    /// The connection's TLS exporter, so that the word holds on no other.
+    pub binding: &'a [u8; 32],
+}
+
+impl DomainKey {
+    pub fn sign_greeting(&self, greeting: &Greeting<'_>) -> [u8; 64] {
+        self.0.sign(&greeting_payload(greeting)).to_bytes()
+    }
+
+    pub fn sign_next_key(&self, domain: &Domain, next: PublicKey) -> [u8; 64] {
+        self.0.sign(&next_domain_key_payload(domain, next)).to_bytes()
+    }
+}
 
 impl RecoveryKey {
     pub fn sign_recovery(&self, address: &Address, nonce: &[u8]) -> [u8; 64] {
@@ -108,6 +132,11 @@ impl PublicKey {
         bytes.try_into().ok().map(Self)
     }
 
+    /// From 64 hexadecimal digits.
+    pub fn from_hex(text: &str) -> Option<Self> {
+        Self::parse(&hex::decode(text).ok()?)
+    }
+
     /// The id of the device with this key. It covers the address, so that no account can take
     /// over another's inbox by listing its key.
     pub fn device_id(&self, address: &Address) -> DeviceId {
@@ -145,6 +174,14 @@ impl PublicKey {
         signature: &[u8],
     ) -> bool {
         self.verifies(&farewell_payload(channel, address, since), signature)
+    }
+
+    pub fn signed_greeting(&self, greeting: &Greeting<'_>, signature: &[u8]) -> bool {
+        self.verifies(&greeting_payload(greeting), signature)
+    }
+
+    pub fn signed_next_domain_key(&self, domain: &Domain, next: Self, signature: &[u8]) -> bool {
+        self.verifies(&next_domain_key_payload(domain, next), signature)
     }
 
     /// The same point in Montgomery form, for HPKE. `None` for a key that would hide nothing.
@@ -204,6 +241,15 @@ fn farewell_payload(channel: ChannelId, address: &Address, since: u64) -> Vec<u8
         "qpc farewell v1",
         &[channel.as_slice(), address.as_str().as_bytes(), &since.to_be_bytes()],
     )
+}
+
+fn greeting_payload(Greeting { from, to, is_dialler, binding }: &Greeting<'_>) -> Vec<u8> {
+    let (from, to) = (from.as_str().as_bytes(), to.as_str().as_bytes());
+    labelled("qpc domain greeting v1", &[from, to, &[u8::from(*is_dialler)], *binding])
+}
+
+fn next_domain_key_payload(domain: &Domain, next: PublicKey) -> Vec<u8> {
+    labelled("qpc domain succession v1", &[domain.as_str().as_bytes(), &next.0])
 }
 
 /// The label and each part, each after its length in eight bytes.

@@ -14,7 +14,7 @@ mod safety;
 pub mod stamp;
 
 pub use address::{Address, AddressError, Domain};
-pub use keys::{AccountKey, DeviceKey, PublicKey, RecoveryKey};
+pub use keys::{AccountKey, DeviceKey, DomainKey, Greeting, PublicKey, RecoveryKey};
 pub use password::{Password, PasswordError};
 pub use record::{MAX_SUCCESSIONS, Record, RecordError};
 pub use recovery::{RecoveryCode, RecoveryCodeError};

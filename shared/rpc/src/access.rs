@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use Service::{Auth, Cache, Delivery, Gateway, KeyTransparency};
+use Service::{Auth, Cache, Delivery, Federation, Gateway, KeyTransparency};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Service {
@@ -11,13 +11,14 @@ pub enum Service {
     Delivery,
     KeyTransparency,
     Cache,
+    Federation,
 }
 
 impl Service {
-    pub const ALL: [Self; 5] = [Gateway, Auth, Delivery, KeyTransparency, Cache];
+    pub const ALL: [Self; 6] = [Gateway, Auth, Delivery, KeyTransparency, Cache, Federation];
 
     /// Those that serve gRPC and have tables.
-    pub const BEHIND_GATEWAY: [Self; 4] = [Auth, Delivery, KeyTransparency, Cache];
+    pub const BEHIND_GATEWAY: [Self; 5] = [Auth, Delivery, KeyTransparency, Cache, Federation];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -26,6 +27,7 @@ impl Service {
             Delivery => "delivery",
             KeyTransparency => "key-transparency",
             Cache => "cache",
+            Federation => "federation",
         }
     }
 
@@ -59,7 +61,7 @@ const RULES: &[(&str, &[Service])] = &[
     ("AuthService/ListDevices", &[Delivery]),
     ("AuthService/UploadKeyPackages", &[Gateway]),
     ("AuthService/CountKeyPackages", &[Gateway]),
-    ("AuthService/ClaimKeyPackages", &[Gateway]),
+    ("AuthService/ClaimKeyPackages", &[Gateway, Federation]),
     ("AuthService/GetList", &[Gateway]),
     ("AuthService/PutList", &[Gateway]),
     ("DeliveryService/Append", &[Gateway]),
@@ -72,17 +74,30 @@ const RULES: &[(&str, &[Service])] = &[
     ("DeliveryService/GetNotes", &[Gateway]),
     ("DeliveryService/ForgetAccount", &[Auth]),
     ("DeliveryService/Follow", &[Gateway]),
+    ("DeliveryService/Host", &[Federation]),
+    ("DeliveryService/WatchShared", &[Federation]),
+    ("DeliveryService/ListBacklogs", &[Federation]),
+    ("DeliveryService/ReadPages", &[Federation]),
+    ("DeliveryService/SaveCopyCursors", &[Federation]),
+    ("DeliveryService/StorePages", &[Federation]),
     ("KeyTransparencyService/Publish", &[Auth]),
     ("KeyTransparencyService/Lookup", &[Gateway]),
-    ("KeyTransparencyService/LookupMany", &[Gateway]),
-    ("KeyTransparencyService/GetHistory", &[Gateway]),
-    ("KeyTransparencyService/GetCheckpoints", &[Gateway]),
+    ("KeyTransparencyService/LookupMany", &[Gateway, Federation]),
+    ("KeyTransparencyService/GetHistory", &[Gateway, Federation]),
+    ("KeyTransparencyService/GetCheckpoints", &[Gateway, Federation]),
     ("KeyTransparencyService/GetEpochs", &[Gateway]),
     ("CacheService/BeginAttachment", &[Gateway]),
     ("CacheService/PutAttachmentPart", &[Gateway]),
     ("CacheService/FinishAttachment", &[Gateway]),
-    ("CacheService/GetAttachmentPart", &[Gateway]),
+    ("CacheService/GetAttachmentPart", &[Gateway, Federation]),
     ("CacheService/DisownAttachments", &[Auth]),
+    ("FederationService/Relay", &[Gateway, Delivery]),
+    ("FederationService/CheckPeers", &[Delivery]),
+    // Served on a port of their own, to other domains.
+    ("PeerService/Greet", &[]),
+    ("PeerService/Heartbeat", &[]),
+    ("PeerService/Serve", &[]),
+    ("PeerService/Copy", &[]),
 ];
 
 /// The method's name and the services that may call it. A path with no rule is open to none.

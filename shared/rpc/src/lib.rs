@@ -13,8 +13,12 @@ pub use generated::{
     cache_service_server::{CacheService, CacheServiceServer},
     delivery_service_client::DeliveryServiceClient,
     delivery_service_server::{DeliveryService, DeliveryServiceServer},
+    federation_service_client::FederationServiceClient,
+    federation_service_server::{FederationService, FederationServiceServer},
     key_transparency_service_client::KeyTransparencyServiceClient,
     key_transparency_service_server::{KeyTransparencyService, KeyTransparencyServiceServer},
+    peer_service_client::PeerServiceClient,
+    peer_service_server::{PeerService, PeerServiceServer},
     readiness_service_client::ReadinessServiceClient,
     readiness_service_server::{ReadinessService, ReadinessServiceServer},
 };

@@ -9,14 +9,17 @@ pub fn to_status(error: &WireError) -> Status {
         ErrorCode::BadRequest | ErrorCode::TooLarge => Code::InvalidArgument,
         ErrorCode::UnknownMethod => Code::Unimplemented,
         ErrorCode::RateLimited | ErrorCode::LimitReached => Code::ResourceExhausted,
-        ErrorCode::Unavailable => Code::Unavailable,
+        ErrorCode::Unavailable | ErrorCode::DomainUnreachable => Code::Unavailable,
         ErrorCode::Internal | ErrorCode::Unspecified => Code::Internal,
         ErrorCode::NotAuthenticated
         | ErrorCode::BadSignUpToken
         | ErrorCode::BadCredentials
         | ErrorCode::UnknownDevice => Code::Unauthenticated,
         ErrorCode::NameTaken | ErrorCode::ChannelExists => Code::AlreadyExists,
-        ErrorCode::NoSuchAccount | ErrorCode::NoSuchChannel | ErrorCode::Expired => Code::NotFound,
+        ErrorCode::NoSuchAccount
+        | ErrorCode::NoSuchDomain
+        | ErrorCode::NoSuchChannel
+        | ErrorCode::Expired => Code::NotFound,
         ErrorCode::Stale => Code::Aborted,
         ErrorCode::Damaged => Code::DataLoss,
         ErrorCode::ChannelAccessDenied => Code::PermissionDenied,

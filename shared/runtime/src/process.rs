@@ -58,8 +58,7 @@ impl Process {
             } else {
                 config.listen(service)
             };
-            let listener =
-                listen::tcp(address, &format!("{}.listen", service.name().replace('-', "_")))?;
+            let listener = listen::tcp(address, &Config::listen_key(service))?;
             local.insert(service, listener.local_addr().context("reading a listener's address")?);
             listeners.insert(service, listener);
         }
@@ -134,6 +133,7 @@ impl Process {
     async fn drain(&mut self) {
         for service in [
             Service::Gateway,
+            Service::Federation,
             Service::Delivery,
             Service::Auth,
             Service::Cache,

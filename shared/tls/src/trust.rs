@@ -23,6 +23,11 @@ pub enum Trust {
 }
 
 impl Trust {
+    pub fn system_roots_and(mut certificates: Vec<CertificateDer<'static>>) -> Self {
+        certificates.extend(rustls_native_certs::load_native_certs().certs);
+        Self::Certificates(certificates)
+    }
+
     pub fn client_config(&self, protocol: &[u8]) -> ClientConfig {
         let mut verifier = Verifier {
             accept_anything: *self == Self::Anything,

@@ -26,6 +26,17 @@ impl WireError {
         Self { retry_after_ms: wait_ms, ..Self::new(ErrorCode::RateLimited, message) }
     }
 
+    /// `cause` completes "DOMAIN cannot be reached:".
+    pub fn unreachable(domain: &str, cause: impl fmt::Display) -> Self {
+        Self::new(ErrorCode::DomainUnreachable, format!("{domain} cannot be reached: {cause}"))
+    }
+
+    pub fn no_such_domain(own: &str, other: &str) -> Self {
+        let message =
+            format!("{own} does not federate with {other}; check the address, or ask its operator");
+        Self::new(ErrorCode::NoSuchDomain, message)
+    }
+
     pub fn retry_after(&self) -> Option<Duration> {
         (self.retry_after_ms > 0).then(|| Duration::from_millis(self.retry_after_ms.into()))
     }

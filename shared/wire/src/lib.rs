@@ -3,6 +3,7 @@
 //! `proto/qpc/v1/` is the source of every message type. `docs/protocol.md` describes the exchange.
 
 mod error;
+pub mod fields;
 pub mod frame;
 #[cfg(test)]
 mod fuzz;
@@ -11,7 +12,7 @@ pub mod limits;
 mod method;
 
 pub use id::{AttachmentId, ChannelId, DeviceId, Log, MessageId};
-pub use method::{Access, Call, Method, PushEvent};
+pub use method::{Access, CHOOSE_HUB, Call, Method, PushEvent};
 pub use pb::{Error as WireError, ErrorCode};
 
 /// The TLS application protocol, on QUIC and on TCP.

@@ -42,6 +42,12 @@ pub const SEALED_PART_BYTES: u64 = PART_BYTES + PART_OVERHEAD;
 /// The last part is padded to at most the next multiple of this.
 const PADDING_STEP: u64 = 64 * 1024;
 
+/// The most pages that a hub sends at once.
+pub const PAGES_PER_COPY: usize = 64;
+
+/// What they come to, unless they are one page of one entry.
+pub const COPY_BYTES: usize = 1 << 20;
+
 /// No attachment or artifact is larger, whatever the settings.
 pub const FILE_BYTES: u64 = 64 << 30;
 
@@ -76,6 +82,7 @@ impl pb::Limits {
                 size(self.key_package_bytes).saturating_add(4 * SMALL_REQUEST_BYTES)
             }
             Method::PutList => LIST_BYTES,
+            Method::CallDomain => SMALL_REQUEST_BYTES + 1024,
             Method::PutAttachmentPart => size(SEALED_PART_BYTES) + 1024,
             _ => SMALL_REQUEST_BYTES,
         };

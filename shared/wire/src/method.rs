@@ -99,12 +99,34 @@ methods! {
     401 PutAttachmentPart, Device, PutAttachmentPartRequest -> PutAttachmentPartResponse;
     402 FinishAttachment, Device, FinishAttachmentRequest -> FinishAttachmentResponse;
     403 GetAttachmentPart, Device, GetAttachmentPartRequest -> GetAttachmentPartResponse;
+
+    500 CallDomain, Device, CallDomainRequest -> CallDomainResponse;
 }
 
+/// The id of [`pb::ChooseHubRequest`], which domains call on each other and no client can.
+pub const CHOOSE_HUB: u32 = 600;
+
 impl Method {
+    /// The method that a relayed call names.
+    pub fn from_relayed(id: u32) -> Option<Self> {
+        Self::from_id(id.try_into().ok()?)
+    }
+
     /// Whether it moves a part of an attachment, and so may take long.
     pub fn is_transfer(self) -> bool {
         matches!(self, Self::PutAttachmentPart | Self::GetAttachmentPart)
+    }
+
+    /// Whether a client may put it in a [`Method::CallDomain`].
+    pub fn is_for_any_domain(self) -> bool {
+        matches!(
+            self,
+            Self::LookupMany
+                | Self::GetHistory
+                | Self::GetCheckpoints
+                | Self::ClaimKeyPackages
+                | Self::GetAttachmentPart
+        )
     }
 }
 

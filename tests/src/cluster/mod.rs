@@ -29,20 +29,30 @@ struct Node {
 impl Cluster {
     pub const REPLICAS: usize = 2;
 
+    /// Federation is off, as it is by default.
+    pub const SERVICES: [Service; 5] = [
+        Service::Gateway,
+        Service::Auth,
+        Service::Delivery,
+        Service::KeyTransparency,
+        Service::Cache,
+    ];
+
     pub async fn start() -> Self {
         let mut stack = Stack::builder().split().start().await;
         let database = Database::copy_of(&stack).await;
         stack.stop().await.ok();
 
         let mut planned = Vec::new();
-        for service in Service::ALL.into_iter().flat_map(|service| [service; Self::REPLICAS]) {
+        for service in Self::SERVICES.into_iter().flat_map(|service| [service; Self::REPLICAS]) {
             let replica = stack.replica_on(service, database.address());
             planned.push((service, Relay::to(replica.address()).await, replica));
         }
-        let addresses = Service::BEHIND_GATEWAY.map(|called| {
+        let addresses = Self::SERVICES[1..].iter().map(|&called| {
             let replicas = planned.iter().filter(|(service, ..)| *service == called);
             (called, replicas.map(|(_, relay, _)| relay.address).collect::<Vec<_>>())
         });
+        let addresses: Vec<_> = addresses.collect();
         let nodes = planned.into_iter().map(async |(service, relay, mut replica)| {
             for (called, replicas) in &addresses {
                 replica = replica.calling(*called, replicas);

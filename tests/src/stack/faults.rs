@@ -43,9 +43,18 @@ impl Stack {
 
     /// SIGTERM for one service, which stays down until [`Stack::start_service`].
     pub async fn stop_service(&self, service: Service) {
+        self.end_service(service, Signal::SIGTERM).await;
+    }
+
+    /// The same by SIGKILL.
+    pub async fn kill_and_keep_down(&self, service: Service) {
+        self.end_service(service, Signal::SIGKILL).await;
+    }
+
+    async fn end_service(&self, service: Service, how: Signal) {
         let (pid, (key, hidden)) = (self.pid(service).await, self.key_files(service));
         fs::rename(key, hidden).expect("hiding the service's key");
-        end(pid, Signal::SIGTERM).await;
+        end(pid, how).await;
     }
 
     pub async fn start_service(&self, service: Service) {

@@ -12,7 +12,7 @@ use super::{Stack, StackBuilder};
 use crate::{Program, eventually};
 
 impl StackBuilder {
-    /// A folder's domain is fixed by its first start.
+    /// A folder's domain is fixed by its first start, and only [`StackBuilder::domain`] allows for that.
     pub(super) fn fits_template(&self) -> bool {
         let config = self.config.iter().map(|(_, text)| String::from_utf8_lossy(text));
         let mut words = (self.arguments.iter().map(|argument| argument.to_string_lossy()))
@@ -23,8 +23,15 @@ impl StackBuilder {
 }
 
 /// Makes `folder` that of a stack which was stopped before it had made its database.
-pub(super) async fn copy_to(folder: &Path) {
+pub(super) async fn copy_to(folder: &Path, domain: Option<&str>) {
     copy(&template().await, folder).await;
+    if let Some(domain) = domain {
+        let path = folder.join("state.json");
+        let mut state: Value =
+            serde_json::from_slice(&fs::read(&path).expect("the template's state")).expect("JSON");
+        state["domain"] = domain.into();
+        fs::write(path, state.to_string()).expect("writing the state");
+    }
 }
 
 /// Beside the binaries, and made anew whenever the server has been built again.

@@ -36,8 +36,8 @@ pub(super) enum Links {
 impl Fault {
     pub(super) fn all() -> Vec<Self> {
         [
-            &Service::ALL.map(Self::KillReplica)[..],
-            &Service::ALL.map(Self::KillService),
+            &Cluster::SERVICES.map(Self::KillReplica)[..],
+            &Cluster::SERVICES.map(Self::KillService),
             &[Self::RestartPostgres, Self::CrashPostgres, Self::FailOver, Self::SwitchOver],
             &Links::ALL.map(Self::Cut),
             &[Self::Loss, Self::KillClients],
@@ -72,7 +72,7 @@ impl Fault {
                     Service::Gateway | Service::Delivery => traffic.stall(beats).await,
                     // Logins and proofs last a while, so those who have them may chat on.
                     Service::Auth | Service::KeyTransparency => traffic.run(beats).await,
-                    Service::Cache => traffic.flow().await,
+                    Service::Cache | Service::Federation => traffic.flow().await,
                 }
                 traffic.during(cluster.mend()).await;
             }

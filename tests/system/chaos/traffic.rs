@@ -105,6 +105,15 @@ impl Traffic {
 
     /// Waits until a new line of every sender has been acknowledged, and shown on each other device.
     pub(super) async fn flow(&mut self) {
+        self.flow_among(|_| true).await;
+    }
+
+    /// The same among the others, while the device of `away` can do nothing.
+    pub(super) async fn flow_without(&mut self, away: &User) {
+        self.flow_among(|reader| reader.user.home() != away.home()).await;
+    }
+
+    async fn flow_among(&mut self, counts: impl Fn(&Reader) -> bool) {
         let marks = self.marks();
         self.offer().await;
         let flows = async {
@@ -113,7 +122,8 @@ impl Traffic {
                 self.poll();
                 let has_passed = |(member, &mark): (&Member, &u64)| {
                     let line = member.sender.acknowledged_from(mark);
-                    line.is_some_and(|line| self.all_have_reached(member, line))
+                    !counts(&self.readers[member.reader])
+                        || line.is_some_and(|line| self.all_have_reached(member, line, &counts))
                 };
                 if self.members.iter().zip(&marks).all(has_passed) {
                     return;
@@ -159,7 +169,8 @@ impl Traffic {
         join_all(self.members.iter_mut().map(|member| member.sender.finish())).await;
         eventually("the last lines to be shown", async || {
             self.readers.iter_mut().for_each(Reader::poll);
-            let has_arrived = |member| self.all_have_reached(member, member.sender.offered - 1);
+            let has_arrived =
+                |member| self.all_have_reached(member, member.sender.offered - 1, |_| true);
             self.members.iter().all(has_arrived)
         })
         .await;
@@ -197,10 +208,11 @@ impl Traffic {
         self.members.iter().map(|member| member.sender.offered).collect()
     }
 
-    fn all_have_reached(&self, from: &Member, line: u64) -> bool {
+    fn all_have_reached(&self, from: &Member, line: u64, counts: impl Fn(&Reader) -> bool) -> bool {
         (self.members.iter())
             .filter(|other| other.conversation == from.conversation && other.reader != from.reader)
-            .all(|other| self.readers[other.reader].has_reached(from.sender.id, line))
+            .map(|other| &self.readers[other.reader])
+            .all(|reader| !counts(reader) || reader.has_reached(from.sender.id, line))
     }
 }
 

@@ -40,7 +40,11 @@ async fn check(client: &Client, out: Output) -> Result {
         return out.print(Item::directory(&checked.and_then(|status| synced.map(|()| status))?));
     }
     alarms.iter().try_for_each(|alarm| out.print(Item::alarm(alarm)))?;
-    let mut text = "the key directory has lied to this device, which sends no message until you run `qpc directory dismiss`".to_owned();
+    let whom =
+        if alarms.iter().all(|alarm| alarm.domain.is_some()) { " to that domain" } else { "" };
+    let mut text = format!(
+        "the key directory has lied to this device, which sends no message{whom} until you run `qpc directory dismiss`"
+    );
     if !client.evidence().await?.is_empty() {
         text += "; save the signed evidence with `qpc directory evidence > FILE`";
     }

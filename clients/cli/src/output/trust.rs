@@ -38,7 +38,7 @@ impl Item {
 
     pub(crate) fn alarm(alarm: &Alarm) -> Self {
         Self {
-            json: json!({"type": "alarm", "kind": alarm.kind.name(), "text": alarm.text, "has_evidence": alarm.evidence.is_some()}),
+            json: json!({"type": "alarm", "kind": alarm.kind.name(), "text": alarm.text, "has_evidence": alarm.evidence.is_some(), "domain": alarm.domain}),
             text: format!("ALARM: {}", escape(&alarm.text)),
         }
     }

@@ -21,9 +21,13 @@ impl Client {
         log_in(&self.0.link, self.address(), password).await?;
         self.sync().await?;
         for group in self.groups().await?.into_iter().filter(|group| group.is_member) {
-            // Nobody may keep an account alive by spoiling a group.
+            // Nobody may keep an account alive by spoiling a group, or by being its hub.
             self.leave_group(group.id).await.or_else(|error| {
-                if error.kind() == ErrorKind::Unreachable { Err(error) } else { Ok(()) }
+                if error.kind() == ErrorKind::Unreachable && !error.is_elsewhere() {
+                    Err(error)
+                } else {
+                    Ok(())
+                }
             })?;
         }
         let (login, _) = log_in(&self.0.link, self.address(), password).await?;

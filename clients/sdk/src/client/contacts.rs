@@ -34,7 +34,13 @@ impl Client {
     /// Every version of the account, oldest first, with proof that none is left out. It works also
     /// where [`Client::check_key`] refuses the latest.
     pub async fn key_history(&self, name: &str) -> Result<Vec<AccountVersion>> {
-        self.heed(self.read_history(&self.resolve(name)?).await).await
+        let address = self.resolve(name)?;
+        let history = self.read_history(&address).await;
+        self.heed(
+            history
+                .map_err(|error| error.of_directory(&address.domain(), &self.address().domain())),
+        )
+        .await
     }
 
     /// The number that `name` must see too, by their current key and this account's.

@@ -6,6 +6,7 @@ use std::{
 };
 
 use futures::{StreamExt, TryStreamExt, stream};
+use qpc_identity::Domain;
 use qpc_keyring::Key;
 use qpc_wire::{MessageId, pb};
 
@@ -69,20 +70,26 @@ impl Client {
             destination.path.with_file_name(format!(".qpc-{}.part", hex::encode(&tag[..12])));
 
         let transfer = Transfer::new(self, file.size, &progress);
-        let outcome = fetch_whole(&transfer, file, &place).await;
+        let outcome = fetch_whole(&transfer, &message.from.domain(), file, &place).await;
         transfer.close().await;
         let partial = outcome?;
         blocking(move || partial.save_as(destination)).await
     }
 }
 
-async fn fetch_whole(transfer: &Transfer<'_>, file: &Attachment, place: &Path) -> Result<Partial> {
+/// A file stays in its sender's domain.
+async fn fetch_whole(
+    transfer: &Transfer<'_>,
+    domain: &Domain,
+    file: &Attachment,
+    place: &Path,
+) -> Result<Partial> {
     let (place, size) = (place.to_owned(), file.size);
     let mut partial = blocking(move || Partial::open(place, size)).await?;
     // What an earlier try left may have been damaged since.
     let tries = if partial.parts() > 0 { 2 } else { 1 };
     for _ in 0..tries {
-        partial = fetch_rest(transfer, file, partial).await?;
+        partial = fetch_rest(transfer, domain, file, partial).await?;
         if partial.hash() == file.hash {
             return Ok(partial);
         }
@@ -96,13 +103,15 @@ async fn fetch_whole(transfer: &Transfer<'_>, file: &Attachment, place: &Path) -
 
 async fn fetch_rest(
     transfer: &Transfer<'_>,
+    domain: &Domain,
     file: &Attachment,
     mut partial: Partial,
 ) -> Result<Partial> {
     transfer.reached(file.offset(partial.parts()));
     let get = |number| async move {
-        let sealed =
-            transfer.call(&pb::GetAttachmentPartRequest { id: file.id.into(), number }).await?.data;
+        let sealed = transfer
+            .get_part(domain, &pb::GetAttachmentPartRequest { id: file.id.into(), number })
+            .await?;
         let file = file.clone();
         blocking(move || file.open(number, &sealed)).await
     };

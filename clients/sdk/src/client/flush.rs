@@ -1,10 +1,10 @@
 //! Takes a conversation through the steps that `device` plans, until its outbox is empty.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures::future::join_all;
-use qpc_wire::{ChannelId, DeviceId, ErrorCode, MessageId, pb};
+use futures::future::{join_all, try_join_all};
+use qpc_wire::{ChannelId, ErrorCode, MessageId, pb};
 use tokio::sync::OwnedMutexGuard;
 
 use super::{Client, lock};
@@ -12,7 +12,10 @@ use crate::{
     Conversation, Error, Result,
     device::{Batch, Device, Fate, Intent, Receipt, Step},
     home::blocking,
-    mls::key_package::{self, Checked},
+    mls::{
+        Leaf,
+        key_package::{self, Checked},
+    },
     random,
 };
 
@@ -50,7 +53,7 @@ impl Client {
             Ok(Fate::GivenUp(reason)) => Err(refusal.unwrap_or(Error::GivenUp(reason))),
             Ok(Fate::Waiting) => {
                 let cause = outcome.err().unwrap_or_else(|| Error::group("sending stopped short"));
-                Err(Error::Queued { ids, cause: cause.into() })
+                Err(self.queued(ids, cause))
             }
             Err(cause) => Err(Error::Queued { ids, cause: outcome.err().unwrap_or(cause).into() }),
         }
@@ -77,9 +80,10 @@ impl Client {
         &self,
         conversation: &Conversation,
         intent: Option<Arc<Intent>>,
-        devices: Vec<DeviceId>,
+        devices: Vec<Leaf>,
     ) -> Result<Option<Bytes>> {
-        let packages = self.claim(&devices).await?;
+        let adds_people = matches!(intent.as_deref(), Some(Intent::Create(..) | Intent::Add(_)));
+        let packages = self.claim(&devices, adds_people || conversation.group().is_none()).await?;
         let (one, other) = (conversation.clone(), conversation.clone());
         match self
             .with_synced(move |device| {
@@ -96,22 +100,35 @@ impl Client {
     }
 
     /// The KeyPackages of these devices that are fit to add. Many are checked on several threads.
-    async fn claim(&self, devices: &[DeviceId]) -> Result<Vec<Checked>> {
-        if devices.is_empty() {
-            return Ok(Vec::new());
+    /// Unless it `needs_all`, a domain that cannot be asked counts as having none.
+    async fn claim(&self, devices: &[Leaf], needs_all: bool) -> Result<Vec<Checked>> {
+        let mut by_domain = BTreeMap::<_, Vec<_>>::new();
+        for leaf in devices {
+            by_domain.entry(leaf.address.domain()).or_default().push(leaf.id().into());
         }
-        let request = pb::ClaimKeyPackagesRequest {
-            devices: devices.iter().map(|&device| device.into()).collect(),
-        };
-        let (packages, now) = (self.call(&request).await?.packages, self.0.now());
+        let claims = by_domain.into_iter().map(async |(domain, devices)| {
+            let count = devices.len();
+            match self.call_in(&domain, &pb::ClaimKeyPackagesRequest { devices }).await {
+                Err(error)
+                    if !needs_all
+                        && (error.is_elsewhere()
+                            || error.code() == Some(ErrorCode::NoSuchDomain)) =>
+                {
+                    Ok(Vec::new())
+                }
+                outcome => {
+                    outcome.map(|claimed| claimed.packages.into_iter().take(count).collect())
+                }
+            }
+        });
+        let (packages, now) = (try_join_all(claims).await?.concat(), self.0.now());
         let check = |part: &[pb::ClaimedKeyPackage]| {
             let part = part.to_vec();
             blocking(move || {
                 Vec::from_iter(part.iter().filter_map(|one| key_package::check(&one.body, now)))
             })
         };
-        let parts =
-            join_all(packages.chunks(PACKAGES_PER_THREAD).take(devices.len()).map(check)).await;
+        let parts = join_all(packages.chunks(PACKAGES_PER_THREAD).map(check)).await;
         Ok(parts.into_iter().flatten().collect())
     }
 
@@ -265,10 +282,7 @@ impl<'a> Run<'a> {
             let outcome = match step {
                 Step::Done => return Ok(()),
                 Step::Refuse(error) => Err(error),
-                Step::Prove(wanted) => client
-                    .prove_each(wanted)
-                    .await
-                    .and_then(|outcomes| outcomes.into_iter().try_for_each(|one| one.map(drop))),
+                Step::Prove(wanted) => client.prove_for_sending(wanted, conversation).await,
                 Step::Read(channel) => {
                     client.read_channel(channel).await?;
                     client.with(move |device| device.stop_awaiting(channel)).await

@@ -1,5 +1,7 @@
 //! Reads the inbox, and accepts its invitations.
 
+use std::collections::BTreeMap;
+
 use prost::Message;
 use qpc_wire::{ChannelId, ErrorCode, Log, pb};
 
@@ -9,7 +11,10 @@ use crate::{Error, Result};
 impl Client {
     pub(super) async fn read_inbox(&self) -> Result<()> {
         let log = Log::Inbox(self.device());
-        let mut goal = u64::MAX;
+        let (mut goal, mut waiting) = (u64::MAX, BTreeMap::new());
+        for invitation in self.with(|device| device.postponed_invitations()).await? {
+            self.take_invitation(invitation, &mut waiting).await?;
+        }
         loop {
             let after = self.with(|device| device.inbox_cursor()).await?;
             self.note_cursor(log, Some(after).filter(|&after| after > 0));
@@ -25,31 +30,62 @@ impl Client {
             }
             self.with(move |device| device.skip_invitations(fetched.expired, None)).await?;
             for entry in entries {
-                let warning = match self.accept(&entry).await {
-                    Ok(()) => continue,
-                    // The device then joins by external commit, and shows a gap.
-                    Err(error)
-                        if matches!(error, Error::Group(_))
-                            || error.code() == Some(ErrorCode::Expired) =>
-                    {
-                        None
+                let invitation = pb::Invitation::decode(entry.body).unwrap_or_default();
+                match ChannelId::parse(&invitation.channel) {
+                    Ok(channel) => {
+                        self.take_invitation(
+                            (entry.position, channel, invitation.position),
+                            &mut waiting,
+                        )
+                        .await?
                     }
-                    Err(error) if error.concerns_one_conversation() => {
-                        Some(format!("an invitation was ignored: {error}"))
+                    Err(_) => {
+                        self.with(move |device| device.skip_invitations(entry.position, None))
+                            .await?
                     }
-                    Err(error) => return Err(error),
-                };
-                self.with(move |device| device.skip_invitations(entry.position, warning)).await?;
+                }
             }
         }
     }
 
-    async fn accept(&self, entry: &pb::Entry) -> Result<()> {
-        let invitation = pb::Invitation::decode(entry.body.clone()).map_err(Error::group)?;
-        let (channel, position) = (ChannelId::parse(&invitation.channel)?, invitation.position);
+    /// `waiting` has the channels whose invitations wait for another domain, each with the cause. Later
+    /// ones to the same channel wait behind them.
+    async fn take_invitation(
+        &self,
+        invitation: (u64, ChannelId, u64),
+        waiting: &mut BTreeMap<ChannelId, Error>,
+    ) -> Result<()> {
+        let (inbox_position, channel, position) = invitation;
+        let outcome = match waiting.get(&channel) {
+            Some(cause) => Err(cause.clone()),
+            None => self.accept(inbox_position, channel, position).await,
+        };
+        let warning = match outcome {
+            Ok(()) => return Ok(()),
+            Err(error) if error.is_elsewhere() => {
+                let cause = waiting.entry(channel).or_insert(error).to_string();
+                self.retry_later();
+                return self
+                    .with(move |device| device.postpone_invitation(invitation, &cause))
+                    .await;
+            }
+            // The device then joins by external commit, and shows a gap.
+            Err(error)
+                if matches!(error, Error::Group(_)) || error.code() == Some(ErrorCode::Expired) =>
+            {
+                None
+            }
+            Err(error) if error.concerns_one_conversation() => {
+                Some(format!("an invitation was ignored: {error}"))
+            }
+            Err(error) => return Err(error),
+        };
+        self.with(move |device| device.skip_invitations(inbox_position, warning)).await
+    }
+
+    async fn accept(&self, inbox_position: u64, channel: ChannelId, position: u64) -> Result<()> {
         // If this device was in the group before, what it can still read there comes first.
         self.read_channel(channel).await?;
-        let inbox_position = entry.position;
         if self
             .with(move |device| device.standing(channel))
             .await?
@@ -57,6 +93,7 @@ impl Client {
         {
             return self.with(move |device| device.skip_invitations(inbox_position, None)).await;
         }
+        let invitation = pb::Invitation { channel: channel.into(), position };
         let welcome =
             self.call(&pb::GetWelcomeRequest { invitation: Some(invitation) }).await?.welcome;
         self.with_proofs(move |device| device.accept(inbox_position, channel, position, &welcome))

@@ -75,6 +75,7 @@ impl Client {
         let status = report.subscribe();
         // A task of its own, so that neither waits for the other's transactions.
         let _files = AbortOnDropHandle::new(tokio::spawn(self.clone().keep_sending_files(status)));
+        let _retries = AbortOnDropHandle::new(tokio::spawn(self.clone().keep_retrying()));
         self.stay_connected(report).await;
     }
 
@@ -206,7 +207,7 @@ impl Client {
                 || cursor.is_none_or(|cursor| cursor < last)
                 || standing.as_ref().is_some_and(crate::device::Standing::is_held_up)
             {
-                self.read_channel(channel).await?;
+                self.unless_elsewhere(channel, self.read_channel(channel).await).await?;
                 standing = self.with(move |device| device.standing(channel)).await?;
             }
             needs_sync |= standing.is_some_and(|standing| standing.needs_commit);

@@ -5,6 +5,7 @@ mod audit;
 mod burn;
 mod contacts;
 mod download;
+mod elsewhere;
 mod enrol;
 mod flush;
 mod groups;
@@ -73,6 +74,7 @@ struct Inner {
     recipients: Mutex<HashSet<Address>>,
     /// One task at a time sends in each conversation.
     turns: Mutex<HashMap<Conversation, Weak<tokio::sync::Mutex<()>>>>,
+    elsewhere: elsewhere::Elsewhere,
     unsaved_cursors: Mutex<BTreeMap<Log, u64>>,
     /// Changes whenever there may be something new to show.
     news: tokio::sync::watch::Sender<()>,
@@ -150,10 +152,10 @@ impl Client {
             Ok(()) => {
                 self.enqueue_and_flush(conversation, |device, to| device.enqueue(to, texts)).await
             }
-            Err(cause) if cause.is_transient() => Err(Error::Queued {
-                ids: self.queue_in(conversation, texts).await?,
-                cause: cause.into(),
-            }),
+            Err(cause) if cause.is_transient() => {
+                let ids = self.queue_in(conversation, texts).await?;
+                Err(self.queued(ids, cause))
+            }
             Err(error) => Err(error),
         }
     }
@@ -241,13 +243,14 @@ impl Client {
     }
 
     fn resolve(&self, name: &str) -> Result<Address> {
-        let home = self.address().domain();
-        match Address::from_input(name, &home)? {
-            address if address.domain() == home => Ok(address),
-            address => Err(Error::no_such_account(format!(
-                "{address} is not on {home}, and this server talks to no other domain"
-            ))),
+        Ok(Address::from_input(name, &self.address().domain())?)
+    }
+
+    fn queued(&self, ids: Vec<MessageId>, cause: Error) -> Error {
+        if cause.is_elsewhere() {
+            self.retry_later();
         }
+        Error::Queued { ids, cause: cause.into() }
     }
 
     async fn prepare_to_send(&self, conversation: &Conversation) -> Result<()> {
@@ -255,7 +258,11 @@ impl Client {
         if let Conversation::Direct(peer) = conversation
             && !lock(&self.0.recipients).contains(peer)
         {
-            if self.prove(peer.clone()).await?.is_burned() {
+            let record = match self.prove(peer.clone()).await {
+                Ok(record) => record,
+                Err(error) => self.last_proved(peer.clone().into(), error, false).await?,
+            };
+            if record.is_burned() {
                 return Err(Error::Burned(peer.clone()));
             }
             lock(&self.0.recipients).insert(peer.clone());
@@ -323,6 +330,7 @@ impl Inner {
             cosignatures: Mutex::default(),
             recipients: Mutex::default(),
             turns: Mutex::default(),
+            elsewhere: elsewhere::Elsewhere::default(),
             unsaved_cursors: Mutex::default(),
             news: tokio::sync::watch::Sender::new(()),
             follower: Mutex::default(),

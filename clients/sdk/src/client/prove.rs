@@ -1,15 +1,15 @@
-//! Looks accounts up in the directory.
+//! Looks accounts up, each in its own domain's directory.
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use futures::{StreamExt, TryStreamExt, stream};
-use qpc_identity::{Address, Record};
+use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use qpc_identity::{Address, Domain, Record};
 use qpc_proof::{Audit, Pin, Version};
 use qpc_wire::{ErrorCode, limits::ACCOUNTS_PER_LOOKUP, pb};
 
 use super::Client;
 use crate::{
-    Alarm, Error, Result, Timestamp, Witnesses,
+    Alarm, Conversation, Error, Result, Timestamp, Witnesses,
     device::{Device, Found, LOOKUP_LIFETIME, Lookup, PROOF_LIFETIME, Wanted, verify_head},
     home::blocking,
 };
@@ -40,9 +40,47 @@ impl Client {
 
     /// The outcome for each account, in order. One that fails does not stop the others.
     pub(super) async fn prove_each(&self, wanted: Vec<Wanted>) -> Result<Vec<Result<Record>>> {
+        let mut by_domain = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
+        for (place, one) in wanted.into_iter().enumerate() {
+            by_domain.entry(one.address.domain()).or_default().extend([(place, one)]);
+        }
+        let lookups = by_domain.into_iter().map(async |(domain, (places, wanted))| {
+            self.prove_in(&domain, &wanted).await.map(|outcomes| places.into_iter().zip(outcomes))
+        });
+        let in_order: BTreeMap<_, _> = try_join_all(lookups).await?.into_iter().flatten().collect();
+        Ok(in_order.into_values().collect())
+    }
+
+    /// Fails unless each account has a record that may be encrypted to.
+    pub(super) async fn prove_for_sending(
+        &self,
+        wanted: Vec<Wanted>,
+        conversation: &Conversation,
+    ) -> Result<()> {
+        for (outcome, wanted) in self.prove_each(wanted.clone()).await?.into_iter().zip(wanted) {
+            if let Err(error) = outcome {
+                self.last_proved(wanted, error, conversation.group().is_some()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whatever another domain does to a lookup concerns only its own accounts.
+    async fn prove_in(&self, domain: &Domain, wanted: &[Wanted]) -> Result<Vec<Result<Record>>> {
         let batches: Vec<_> =
             wanted.chunks(ACCOUNTS_PER_LOOKUP).map(|batch| self.prove_batch(batch)).collect();
-        stream::iter(batches).buffered(LOOKUPS_AT_ONCE).try_concat().await
+        let is_refusal = |error: &Error| {
+            matches!(error.code(), Some(ErrorCode::NoSuchDomain | ErrorCode::NoSuchAccount))
+        };
+        match stream::iter(batches).buffered(LOOKUPS_AT_ONCE).try_concat().await {
+            Err(error)
+                if *domain != self.address().domain()
+                    && (error.is_elsewhere() || is_refusal(&error)) =>
+            {
+                Ok(vec![Err(error); wanted.len()])
+            }
+            outcome => outcome,
+        }
     }
 
     /// Runs `join`, and again after proving any account that it finds unproved.
@@ -51,7 +89,7 @@ impl Client {
         join: impl Fn(&Device<'_>) -> Result<()> + Send + Sync + 'static,
     ) -> Result<()> {
         let (join, mut proved_at) = (Arc::new(join), BTreeMap::new());
-        let mut tries = 0;
+        let (mut tries, mut unasked) = (0, BTreeMap::new());
         loop {
             let attempt = join.clone();
             let outcome = self.with_synced(move |device| attempt(device)).await;
@@ -70,14 +108,24 @@ impl Client {
                         ));
                     }
                     proved_at.extend(addresses.iter().map(|address| (address.clone(), now)));
-                    let outcomes =
-                        self.prove_each(addresses.into_iter().map(Wanted::from).collect()).await?;
-                    let mut errors = outcomes.into_iter().filter_map(Result::err);
-                    if let Some(error) =
-                        errors.find(|error| error.code() != Some(ErrorCode::NoSuchAccount))
-                    {
-                        return Err(error);
+                    let outcomes = self
+                        .prove_each(addresses.iter().cloned().map(Wanted::from).collect())
+                        .await?;
+                    for (address, outcome) in addresses.into_iter().zip(outcomes) {
+                        unasked.remove(&address);
+                        if let Some(error) = outcome
+                            .err()
+                            .filter(|error| error.code() != Some(ErrorCode::NoSuchAccount))
+                        {
+                            self.last_proved(address.clone().into(), error.clone(), true).await?;
+                            unasked.insert(address, error);
+                        }
                     }
+                }
+                // An old record that lacks a key does not show that the key is false.
+                Err(Error::Unproved(addresses)) => {
+                    let cause = addresses.iter().find_map(|address| unasked.remove(address));
+                    return Err(cause.unwrap_or(Error::Unproved(addresses)));
                 }
                 outcome => return outcome,
             }
@@ -101,10 +149,15 @@ impl Client {
     }
 
     pub(super) async fn ask_directory(&self, lookup: Arc<Lookup>) -> Result<Found> {
-        let floor = self.witnesses_floor().await?;
-        let (response, domain) = (self.call(&lookup.request()).await?, self.address().domain());
-        let asked = lookup.clone();
-        let mut found = blocking(move || asked.verify(domain.as_str(), &response)).await?;
+        let outcome = self.ask_and_check(&lookup).await;
+        outcome.map_err(|error| error.of_directory(&lookup.domain, &self.address().domain()))
+    }
+
+    async fn ask_and_check(&self, lookup: &Arc<Lookup>) -> Result<Found> {
+        let (domain, asked) = (&lookup.domain, lookup.clone());
+        let floor = self.witnesses_floor(domain).await?;
+        let response = self.call_in(domain, &lookup.request()).await?;
+        let mut found = blocking(move || asked.verify(&response)).await?;
         let Some((mut pin, audit)) = found.pin.take() else { return Ok(found) };
         floor.check(&pin)?;
         for record in lookup.leaps(&found) {
@@ -117,20 +170,26 @@ impl Client {
             }
             pin = later;
         }
-        self.await_witnesses(&pin).await?;
+        self.await_witnesses(domain, &pin).await?;
         Ok(Found { pin: Some((pin, audit)), ..found })
     }
 
     /// The account's versions from `first` on, or only its last if it has fewer.
     pub(super) async fn history_page(&self, address: &Address, first: u64) -> Result<HistoryPage> {
         for _ in 0..LOOKUP_TRIES {
-            let floor = self.witnesses_floor().await?;
-            let before = self.with(|device| device.directory_pin()).await?;
-            let (pin, page) = self.ask_history(address, first, before.clone()).await?;
+            let (domain, same) = (address.domain(), address.domain());
+            let floor = self.witnesses_floor(&domain).await?;
+            let before = self.with(move |device| device.pin_of(&same)).await?;
+            let asked = self.ask_history(address, first, before.clone()).await;
+            let (pin, page) =
+                asked.map_err(|error| error.of_directory(&domain, &self.address().domain()))?;
             floor.check(&pin)?;
-            self.await_witnesses(&pin).await?;
+            self.await_witnesses(&domain, &pin).await?;
             let audit = page.audit.clone();
-            if self.with(move |device| device.move_pin(before.as_ref(), &pin, audit)).await? {
+            if self
+                .with(move |device| device.move_pin(&domain, before.as_ref(), &pin, audit))
+                .await?
+            {
                 return Ok(page);
             }
         }
@@ -143,10 +202,10 @@ impl Client {
         first_version: u64,
         pin: Option<Pin>,
     ) -> Result<(Pin, HistoryPage)> {
+        let (asked_at, domain) = (self.0.now(), address.domain());
         let (address, known_size) = (address.to_string(), pin.as_ref().map_or(0, Pin::size));
         let request = pb::GetHistoryRequest { address, first_version, known_size };
-        let (asked_at, domain) = (self.0.now(), self.address().domain());
-        let response = self.call(&request).await?;
+        let response = self.call_in(&domain, &request).await?;
         blocking(move || {
             let signed =
                 response.head.as_ref().ok_or_else(|| Error::protocol("a history is incomplete"))?;

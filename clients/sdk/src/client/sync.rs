@@ -23,6 +23,7 @@ impl Client {
     /// if they run low. Files that wait are for [`Client::send_waiting_files`], since they may take long.
     ///
     /// What goes wrong in one conversation does not stop the others, and becomes a warning event.
+    /// What needs a domain that is out of reach is left for the next sync.
     pub async fn sync(&self) -> Result<()> {
         self.sync_within(None, true).await
     }
@@ -63,6 +64,7 @@ impl Client {
         let for_sending = only.is_some();
         for conversation in self.with(move |device| device.due(for_sending)).await? {
             match self.flush(&conversation, shows_gaps).await {
+                Err(error) if error.is_elsewhere() => self.retry_later(),
                 Err(error) if error.concerns_one_conversation() => {
                     self.with(move |device| device.set_back(&conversation, &error.to_string()))
                         .await?;
@@ -103,8 +105,10 @@ impl Client {
         let mut held_up = None;
         let inbox = Log::Inbox(self.device());
         if let Some(status) = statuses.get(&inbox) {
-            let cursor = self.with(|device| device.inbox_cursor()).await?;
-            if status.head > cursor {
+            let (cursor, postponed) = self
+                .with(|device| Ok((device.inbox_cursor()?, device.postponed_invitations()?)))
+                .await?;
+            if status.head > cursor || !postponed.is_empty() {
                 let reading = |(log, status): (&Log, &pb::LogStatus)| match log {
                     Log::Channel(channel) => Some((*channel, status.cursor)),
                     Log::Inbox(_) => None,
@@ -153,8 +157,11 @@ impl Client {
         }
         // A page of each in turn, so that a long backlog does not hold the others up.
         while let Some((channel, head)) = behind.pop_front() {
-            if hold_back(self.read_page(channel).await, &mut held_up)?
-                .is_some_and(|(cursor, latest)| cursor < head.min(latest))
+            if hold_back(
+                self.unless_elsewhere(channel, self.read_page(channel).await).await,
+                &mut held_up,
+            )?
+            .is_some_and(|(cursor, latest)| cursor < head.min(latest))
             {
                 behind.push_back((channel, head));
             }
@@ -227,8 +234,19 @@ impl Client {
         }
         if !standing.unchecked.is_empty() {
             let addresses = standing.unchecked.clone();
-            self.prove_each(addresses.iter().cloned().map(Wanted::from).collect()).await?;
-            self.with(move |device| device.checked(channel, &addresses)).await?;
+            let outcomes =
+                self.prove_each(addresses.iter().cloned().map(Wanted::from).collect()).await?;
+            let errors = addresses
+                .iter()
+                .cloned()
+                .zip(outcomes)
+                .filter_map(|(address, it)| Some((address, it.err()?)));
+            let mut errors: BTreeMap<_, _> =
+                errors.filter(|(_, error)| error.is_elsewhere()).collect();
+            let away = errors.keys().cloned().collect();
+            let awaited =
+                self.with(move |device| device.checked(channel, &addresses, &away)).await?;
+            awaited.and_then(|address| errors.remove(&address)).map_or(Ok(()), Err)?;
         }
         Ok(Some(standing))
     }

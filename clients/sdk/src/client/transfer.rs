@@ -8,9 +8,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use qpc_wire::Call;
+use bytes::Bytes;
+use qpc_identity::Domain;
+use qpc_wire::{Call, pb};
 
-use super::{Client, lock};
+use super::{Client, elsewhere, lock};
 use crate::{Error, Progress, Result, link::Link};
 
 /// Parts in flight. The gateway lets an account have four.
@@ -41,6 +43,20 @@ impl<'a> Transfer<'a> {
             was_answered: AtomicBool::new(false),
             has_moved_a_part: AtomicBool::new(false),
         }
+    }
+
+    /// A part of a file that `domain` holds, which may be this one.
+    pub(super) async fn get_part(
+        &self,
+        domain: &Domain,
+        call: &pb::GetAttachmentPartRequest,
+    ) -> Result<Bytes> {
+        if domain.owns(self.client.address().as_str()) {
+            return Ok(self.call(call).await?.data);
+        }
+        let outcome = self.call(&elsewhere::wrap(domain, call)).await;
+        self.has_moved_a_part.fetch_or(outcome.is_ok(), Ordering::Relaxed);
+        Ok(self.client.answer_of::<pb::GetAttachmentPartRequest>(domain, outcome)?.data)
     }
 
     /// What does not work from the start is reported at once. What stops working is waited for.

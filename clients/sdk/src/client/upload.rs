@@ -94,7 +94,7 @@ impl Client {
         let mut outcome = Ok(());
         for message in self.with(|device| device.waiting_files()).await? {
             if let Err(error) = self.send_waiting_file(&message, &progress).await {
-                let concerns_all = error.is_transient();
+                let concerns_all = error.is_transient() && !error.is_elsewhere();
                 outcome = Err(error);
                 if concerns_all {
                     break;

@@ -1,7 +1,9 @@
 //! Watches the key directory: this account's own history, its epochs, and the checkpoints that others have seen.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
+use futures::future::try_join_all;
+use qpc_identity::Domain;
 use qpc_proof::{Audit, Evidence, Finding, Pin};
 use qpc_wire::{ErrorCode, limits::CHECKPOINTS_PER_CALL, pb};
 
@@ -46,7 +48,8 @@ impl Client {
         })
     }
 
-    /// While there are any, no message is sent.
+    /// While there are any, no message is sent to the accounts of the directory that lied. If that
+    /// is this domain's, none is sent at all.
     pub async fn alarms(&self) -> Result<Vec<Alarm>> {
         self.with(|device| device.alarms()).await
     }
@@ -117,34 +120,78 @@ impl Client {
         let (heard, mut rumours, pin) = self
             .with(|device| Ok((device.heard()?, device.rumours()?, device.directory_pin()?)))
             .await?;
-        let is_behind =
-            heard.iter().any(|one| one.checkpoint.size() > pin.as_ref().map_or(0, Pin::size));
-        if is_behind && !is_due {
+        let (home, mut by_domain) = (self.address().domain(), BTreeMap::<_, Vec<_>>::new());
+        heard
+            .into_iter()
+            .for_each(|one| by_domain.entry(one.from.address.domain()).or_default().push(one));
+        let heard = by_domain.remove(&home).unwrap_or_default();
+        if is_behind(pin.as_ref(), &heard) && !is_due {
             rumours.push(self.address().clone());
         }
         if !rumours.is_empty() {
-            self.prove_each(rumours.iter().cloned().map(Into::into).collect()).await?;
-            self.with(move |device| device.looked_into(&rumours)).await?;
+            let outcomes =
+                self.prove_each(rumours.iter().cloned().map(Into::into).collect()).await?;
+            let is_away =
+                |outcome: &Result<_>| outcome.as_ref().is_err_and(|error| error.is_transient());
+            let done: Vec<_> = rumours
+                .into_iter()
+                .zip(&outcomes)
+                .filter(|(_, it)| !is_away(it))
+                .map(|(it, _)| it)
+                .collect();
+            self.with(move |device| device.looked_into(&done)).await?;
         }
         let inspected = if is_due || self.with(|device| device.has_unchecked_version()).await? {
             Some(self.heed(self.inspect_history(whole).await).await?)
         } else {
             None
         };
-        for heard in heard.chunks(CHECKPOINTS_PER_CALL) {
-            let rival = self.compare(heard).await?;
-            self.heed(rival.map_or(Ok(()), |alarm| Err(alarm.into()))).await.or_else(|error| {
-                if matches!(error, Error::Alarm(_)) { Ok(()) } else { Err(error) }
-            })?;
-            let heard = heard.to_vec();
-            self.with(move |device| device.compared(&heard)).await?;
-        }
+        self.compare_all(&home, &heard).await?;
+        try_join_all(by_domain.iter().map(|(domain, heard)| self.watch_other(domain, heard)))
+            .await?;
         match inspected {
             Some(start) => {
                 self.audit_epochs(start, if whole { usize::MAX } else { AUDIT_PAGES }).await
             }
             None => Ok(()),
         }
+    }
+
+    /// Compares what people of another domain have seen of their directory with what this device is
+    /// shown of it. What cannot be compared now is kept for the next sync.
+    async fn watch_other(&self, domain: &Domain, heard: &[Heard]) -> Result<()> {
+        let compare = async {
+            let wanted = domain.clone();
+            let pin = self.with(move |device| device.pin_of(&wanted)).await?;
+            if let Some(one) = heard.first().filter(|_| is_behind(pin.as_ref(), heard)) {
+                match self.prove(one.from.address.clone()).await {
+                    Err(Error::KeyChanged(_)) => {}
+                    outcome => drop(outcome?),
+                }
+            }
+            self.compare_all(domain, heard).await
+        };
+        compare.await.or_else(|error| {
+            if error.is_elsewhere() || error.concerns_one_conversation() {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
+    }
+
+    async fn compare_all(&self, domain: &Domain, heard: &[Heard]) -> Result<()> {
+        for heard in heard.chunks(CHECKPOINTS_PER_CALL) {
+            if let Some(rival) = self.compare(domain, heard).await? {
+                let lie = Error::from(rival).of_directory(domain, &self.address().domain());
+                self.heed(Err(lie)).await.or_else(|error| {
+                    if matches!(error, Error::Alarm(_)) { Ok(()) } else { Err(error) }
+                })?;
+            }
+            let heard = heard.to_vec();
+            self.with(move |device| device.compared(&heard)).await?;
+        }
+        Ok(())
     }
 
     /// Returns an audit that starts at the epoch of the inspection.
@@ -175,8 +222,9 @@ impl Client {
     }
 
     /// The alarm for the first that this device's own checkpoint does not continue.
-    async fn compare(&self, heard: &[Heard]) -> Result<Option<Alarm>> {
-        let pin = self.with(|device| device.directory_pin()).await?.ok_or(Error::NoAccount)?;
+    async fn compare(&self, domain: &Domain, heard: &[Heard]) -> Result<Option<Alarm>> {
+        let wanted = domain.clone();
+        let pin = self.with(move |device| device.pin_of(&wanted)).await?.ok_or(Error::NoAccount)?;
         let (key, own) = (pin.log_key()?, pin.to_checkpoint());
         let mut sizes: Vec<_> = heard
             .iter()
@@ -185,7 +233,7 @@ impl Client {
             .collect();
         sizes.sort_unstable();
         sizes.dedup();
-        let linked = self.earlier_checkpoints(own.size(), &sizes).await?;
+        let linked = self.earlier_checkpoints(domain, own.size(), &sizes).await?;
         let is_rival = |one: &&Heard| {
             let link = sizes.iter().zip(&linked).find(|&(&size, _)| size == one.checkpoint.size());
             own.check_extends(
@@ -204,13 +252,15 @@ impl Client {
         let evidence = alarm.evidence.as_ref().filter(|_| alarm.kind != AlarmKind::Rollback)?;
         let (key, [smaller, larger]) = evidence.open().ok()?;
         let size = Some(smaller.size()).filter(|&size| size < larger.size())?;
-        let linked = self.earlier_checkpoints(size, &[size]).await.ok()?;
+        let domain = alarm.domain.clone().unwrap_or_else(|| self.address().domain());
+        let linked = self.earlier_checkpoints(&domain, size, &[size]).await.ok()?;
         let better = Evidence::new(&key, &smaller, &key.open(&linked.first()?.checkpoint).ok()?);
         matches!(better.verify(), Ok(Finding::Fork { .. })).then_some(better)
     }
 
     async fn earlier_checkpoints(
         &self,
+        domain: &Domain,
         size: u64,
         sizes: &[u64],
     ) -> Result<Vec<pb::LinkedCheckpoint>> {
@@ -219,6 +269,10 @@ impl Client {
         }
         let request =
             pb::GetCheckpointsRequest { size, earlier_sizes: sizes.into(), wants_cosigned: false };
-        Ok(self.call(&request).await?.earlier)
+        Ok(self.call_in(domain, &request).await?.earlier)
     }
+}
+
+fn is_behind(pin: Option<&Pin>, heard: &[Heard]) -> bool {
+    heard.iter().any(|one| one.checkpoint.size() > pin.map_or(0, Pin::size))
 }

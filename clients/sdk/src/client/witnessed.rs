@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use qpc_identity::Domain;
 use qpc_proof::{Checkpoint, LogKey, Pin};
 use qpc_wire::{limits::WITNESSES, pb};
 
@@ -51,8 +52,8 @@ impl Cosigned {
 }
 
 impl Client {
-    pub(super) async fn witnesses_floor(&self) -> Result<Floor> {
-        let Some(required) = self.0.server.witnesses() else { return Ok(Floor(Vec::new())) };
+    pub(super) async fn witnesses_floor(&self, domain: &Domain) -> Result<Floor> {
+        let Some(required) = self.witnesses_of(domain) else { return Ok(Floor(Vec::new())) };
         let fresh = || {
             let now = self.0.now();
             let is_fresh = |one: &&Cosigned| {
@@ -80,8 +81,8 @@ impl Client {
         Ok(Floor(fresh()))
     }
 
-    pub(super) async fn await_witnesses(&self, pin: &Pin) -> Result<()> {
-        let Some(required) = self.0.server.witnesses() else { return Ok(()) };
+    pub(super) async fn await_witnesses(&self, domain: &Domain, pin: &Pin) -> Result<()> {
+        let Some(required) = self.witnesses_of(domain) else { return Ok(()) };
         let own = pin.to_checkpoint();
         let is_own = |one: &Cosigned| {
             (one.checkpoint.size(), one.checkpoint.root()) == (own.size(), own.root())
@@ -109,6 +110,11 @@ impl Client {
             }
         }
         Ok(())
+    }
+
+    /// Another domain's directory is held to witnesses by its own users.
+    fn witnesses_of(&self, domain: &Domain) -> Option<&Witnesses> {
+        self.0.server.witnesses().filter(|_| domain.owns(self.address().as_str()))
     }
 
     /// The required witnesses' latest cosignatures, each with its proof to or from `pin`.

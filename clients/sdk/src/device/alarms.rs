@@ -3,9 +3,9 @@
 use qpc_proof::{Evidence, Finding};
 
 use super::Device;
-use crate::{Alarm, Error, Event, Result, store::Table};
+use crate::{Alarm, Conversation, Error, Event, Result, store::Table};
 
-/// At most one of each kind.
+/// At most one of each kind for each directory.
 const ALARMS: Table<(), (), Vec<Alarm>> = Table::new("alarms");
 const EVIDENCE: Table<(), (), Vec<Evidence>> = Table::new("evidence");
 
@@ -16,22 +16,32 @@ impl Device<'_> {
         Ok(ALARMS.all(self.txn).get(&())?.unwrap_or_default())
     }
 
-    /// What proves a fork by itself comes first, and otherwise the oldest.
+    /// That against this domain's directory comes first, then what proves a fork by itself, and otherwise the oldest.
     pub(crate) fn evidence(&self) -> Result<Vec<Evidence>> {
         Ok(EVIDENCE.all(self.txn).get(&())?.unwrap_or_default())
     }
 
-    /// Tells the user, unless an alarm of this kind stands already.
+    /// Tells the user, unless such an alarm stands already.
     pub(crate) fn raise(&self, alarm: &Alarm) -> Result<()> {
         let mut kept = self.evidence()?;
         if let Some(evidence) = alarm.evidence.as_ref().filter(|new| !kept.contains(new)) {
             kept.push(evidence.clone());
-            kept.sort_by_cached_key(|one| !matches!(one.verify(), Ok(Finding::Fork { .. })));
+            // No other domain can push out what is held against this one's directory.
+            let own = self.directory_pin()?.map(|pin| pin.checkpoint_key().to_owned());
+            let is_own = |one: &Evidence| {
+                one.open().is_ok_and(|(key, _)| Some(key.as_str()) == own.as_deref())
+            };
+            kept.sort_by_cached_key(|one| {
+                (!is_own(one), !matches!(one.verify(), Ok(Finding::Fork { .. })))
+            });
             kept.truncate(MAX_EVIDENCE);
             EVIDENCE.all(self.txn).put(&(), &kept)?;
         }
         let mut alarms = self.alarms()?;
-        if alarms.iter().any(|standing| standing.kind == alarm.kind) {
+        if alarms
+            .iter()
+            .any(|standing| (standing.kind, &standing.domain) == (alarm.kind, &alarm.domain))
+        {
             return Ok(());
         }
         alarms.push(alarm.clone());
@@ -47,7 +57,21 @@ impl Device<'_> {
     }
 
     /// Commits go on under an alarm, so that a device can still be revoked. Messages do not.
-    pub(super) fn stopped(&self) -> Result<Option<Error>> {
-        Ok(self.alarms()?.into_iter().next().map(|alarm| Error::Stopped(alarm.into())))
+    pub(super) fn stopped(&self, conversation: &Conversation) -> Result<Option<Error>> {
+        let alarms = self.alarms()?;
+        let members = match conversation {
+            _ if alarms.is_empty() => return Ok(None),
+            Conversation::Direct(peer) => vec![peer.clone()],
+            Conversation::Group(id) => {
+                self.known_state(*id)?.unwrap_or_default().members().cloned().collect()
+            }
+        };
+        let concerns = |alarm: &Alarm| {
+            alarm
+                .domain
+                .as_ref()
+                .is_none_or(|domain| members.iter().any(|it| domain.owns(it.as_str())))
+        };
+        Ok(alarms.into_iter().find(concerns).map(|alarm| Error::Stopped(alarm.into())))
     }
 }

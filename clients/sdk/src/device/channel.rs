@@ -256,7 +256,7 @@ impl Channel {
             is_new: self.is_new(),
             has_ended: self.ended,
             wants_note: self.wants_note,
-            unchecked: self.doubts.unchecked,
+            unchecked: self.doubts.awaited(),
             conversation: self.conversation,
         }
     }
@@ -271,7 +271,7 @@ impl Channel {
     }
 
     pub(super) fn is_held_up(&self) -> bool {
-        self.wants_note || !self.doubts.unchecked.is_empty()
+        self.wants_note || !self.doubts.unchecked.is_empty() || self.doubts.stop.is_some()
     }
 }
 

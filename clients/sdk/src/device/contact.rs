@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use qpc_identity::{Address, Record, RecordError};
+use qpc_identity::{Address, Domain, Record, RecordError};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -16,6 +16,10 @@ const RECORD_CHANGES: Table<(), (), u64> = Table::new("record changes");
 
 /// Proved records whose key does not follow from the pinned one, until the user accepts them.
 const REFUSED: Table<(), Address, ByteBuf> = Table::new("refused record");
+
+/// When the user was last told that a domain stays out of reach.
+const AWAY_WARNINGS: Table<(), Domain, Timestamp> = Table::new("domain away");
+const SILENT_ABSENCE: Duration = Duration::from_secs(3600);
 
 /// How long a lookup of an account's devices is good for.
 pub(crate) const LOOKUP_LIFETIME: Duration = Duration::from_secs(30);
@@ -31,6 +35,9 @@ struct Contact {
     /// When the server last said, with no proof, that it was still current.
     #[serde(default)]
     confirmed_at: Option<Timestamp>,
+    /// When its domain was first and last found out of reach, since then.
+    #[serde(default)]
+    away: Option<(Timestamp, Timestamp)>,
 }
 
 impl Device<'_> {
@@ -83,8 +90,36 @@ impl Device<'_> {
     ) -> Result<Option<(Record, Timestamp)>> {
         let Some(contact) = CONTACTS.all(self.txn).get(&wanted.address)? else { return Ok(None) };
         let at = contact.confirmed_at.filter(|_| wanted.may_confirm).unwrap_or(contact.proved_at);
-        let record = contact.record()?;
+        let (at, record) = (contact.away.map_or(at, |(_, last)| last), contact.record()?);
         Ok((self.is_fresh(at, started) && record.version() >= wanted.least).then_some((record, at)))
+    }
+
+    /// The account's domain cannot be asked, so for as long as a lookup would, the last proved record
+    /// stands in, if there is one that will do. Otherwise one domain's outage would stop every group that
+    /// it has a member in. A dishonest server can delay a revocation without this too.
+    pub(crate) fn rely_on_last(&self, wanted: &Wanted) -> Result<Option<Record>> {
+        let (address, domain) = (&wanted.address, wanted.address.domain());
+        let Some(contact) = CONTACTS.all(self.txn).get(address)? else { return Ok(None) };
+        let (record, since) =
+            (contact.record()?, contact.away.map_or(self.now, |(first, _)| first));
+        if record.version() < wanted.least || self.refused_record(address)?.is_some() {
+            return Ok(None);
+        }
+        CONTACTS
+            .all(self.txn)
+            .put(address, &Contact { away: Some((since, self.now)), ..contact })?;
+        let was_told = AWAY_WARNINGS
+            .all(self.txn)
+            .get(&domain)?
+            .is_some_and(|at| self.is_recent(at, PROOF_LIFETIME));
+        if !was_told && !self.is_recent(since, SILENT_ABSENCE) {
+            AWAY_WARNINGS.all(self.txn).put(&domain, &self.now)?;
+            let text = format!(
+                "the keys of people in {domain} cannot be checked, so messages go to the devices that were last proved; one that has been revoked since may still read them"
+            );
+            self.notify(Event::Warning { text })?;
+        }
+        Ok(Some(record))
     }
 
     pub(super) fn is_fresh(&self, looked_up_at: Timestamp, started: Timestamp) -> bool {
@@ -152,7 +187,7 @@ impl Device<'_> {
         let contact = CONTACTS.all(self.txn).get(address)?;
         let contact =
             contact.ok_or_else(|| StorageError::Damaged("a contact is missing".into()))?;
-        let contact = Contact { confirmed_at: Some(at), ..contact };
+        let contact = Contact { confirmed_at: Some(at), away: None, ..contact };
         CONTACTS.all(self.txn).put(address, &contact)?;
         contact.record()
     }
@@ -207,6 +242,7 @@ impl Device<'_> {
             record: ByteBuf::from(&record.as_bytes()[..]),
             proved_at,
             confirmed_at: None,
+            away: None,
         };
         Ok(CONTACTS.all(self.txn).put(record.address(), &contact)?)
     }

@@ -1,8 +1,8 @@
-//! Lookups in the directory, and the last checkpoint that it has proved.
+//! Lookups in the directory of this domain or another, and the last checkpoint that each has proved.
 
 use std::time::Duration;
 
-use qpc_identity::{Address, Record};
+use qpc_identity::{Address, Domain, Record};
 use qpc_proof::{Audit, Head, Pin};
 use qpc_wire::{ErrorCode, pb};
 
@@ -10,6 +10,7 @@ use super::{Device, Progress, contact::proved_record};
 use crate::{Alarm, Error, Result, Timestamp, store::Table};
 
 const PIN: Table<(), (), Pin> = Table::new("directory");
+const OTHER_PINS: Table<(), Domain, Pin> = Table::new("directory of domain");
 
 /// An account to look up.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,6 +25,8 @@ pub(crate) struct Wanted {
 /// A lookup on its way.
 #[derive(Clone)]
 pub(crate) struct Lookup {
+    /// That of all its accounts.
+    pub(crate) domain: Domain,
     /// Each with the version that needs no proof, or 0.
     pub(crate) accounts: Vec<(Wanted, u64)>,
     /// For each, the version that this device held, or 0.
@@ -62,11 +65,11 @@ impl Lookup {
     }
 
     /// Checks every proof. It needs no transaction, so lookups can be checked side by side.
-    pub(crate) fn verify(&self, domain: &str, response: &pb::LookupManyResponse) -> Result<Found> {
+    pub(crate) fn verify(&self, response: &pb::LookupManyResponse) -> Result<Found> {
         let signed =
             response.head.as_ref().filter(|_| response.accounts.len() == self.accounts.len());
         let signed = signed.ok_or_else(|| Error::protocol("a lookup's answer is incomplete"))?;
-        let head = verify_head(domain, self.pin.as_ref(), signed)?;
+        let head = verify_head(self.domain.as_str(), self.pin.as_ref(), signed)?;
         let mut records = Vec::new();
         for ((Wanted { address, .. }, known), found) in self.accounts.iter().zip(&response.accounts)
         {
@@ -109,23 +112,46 @@ impl Device<'_> {
         Ok(PIN.all(self.txn).get(&())?)
     }
 
-    /// Moves from the checkpoint `before` to `after`, which continues it. It does not, and says so,
-    /// if another lookup has moved it meanwhile; that answer must be asked for again from there.
-    /// If there is no audit yet, it starts at `audit`.
-    pub(crate) fn move_pin(&self, before: Option<&Pin>, after: &Pin, audit: Audit) -> Result<bool> {
-        let stored = self.directory_pin()?;
-        if stored.as_ref() != Some(after) {
-            if stored.as_ref() != before {
-                return Ok(false);
-            }
-            PIN.all(self.txn).put(&(), after)?;
+    pub(crate) fn pin_of(&self, domain: &Domain) -> Result<Option<Pin>> {
+        if self.is_home(domain) {
+            self.directory_pin()
+        } else {
+            Ok(OTHER_PINS.all(self.txn).get(domain)?)
         }
-        // So that it covers every epoch that a key is taken from.
-        self.move_audit(None, &Progress { audit, goal: None }).map(|()| true)
     }
 
-    /// The server's word will do for `lifetime` after a proof, where it may at all.
+    /// Moves from the checkpoint `before` to `after`, which continues it. It does not, and says so,
+    /// if another lookup has moved it meanwhile; that answer must be asked for again from there.
+    /// If there is no audit of this domain's directory yet, it starts at `audit`. Another domain's
+    /// is audited by its own users.
+    pub(crate) fn move_pin(
+        &self,
+        domain: &Domain,
+        before: Option<&Pin>,
+        after: &Pin,
+        audit: Audit,
+    ) -> Result<bool> {
+        let stored = self.pin_of(domain)?;
+        match stored.as_ref() {
+            Some(stored) if stored == after => {}
+            stored if stored != before => return Ok(false),
+            _ if self.is_home(domain) => PIN.all(self.txn).put(&(), after)?,
+            _ => OTHER_PINS.all(self.txn).put(domain, after)?,
+        }
+        if self.is_home(domain) {
+            // So that it covers every epoch that a key is taken from.
+            self.move_audit(None, &Progress { audit, goal: None })?;
+        }
+        Ok(true)
+    }
+
+    fn is_home(&self, domain: &Domain) -> bool {
+        domain.owns(self.me.address.as_str())
+    }
+
+    /// The server's word will do for `lifetime` after a proof, where it may at all. The accounts are of one domain.
     pub(crate) fn start_lookup(&self, wanted: Vec<Wanted>, lifetime: Duration) -> Result<Lookup> {
+        let domain = wanted.first().map_or(&self.me.address, |first| &first.address).domain();
         let (mut accounts, mut held) = (Vec::new(), Vec::new());
         for wanted in wanted {
             let (version, proved_at) = self.held_version(&wanted.address)?;
@@ -141,7 +167,8 @@ impl Device<'_> {
             held,
             refused,
             promised,
-            pin: self.directory_pin()?,
+            pin: self.pin_of(&domain)?,
+            domain,
             sent_at: self.now,
         })
     }
@@ -154,9 +181,9 @@ impl Device<'_> {
     ) -> Result<Option<Vec<Result<Record>>>> {
         // An answer that was overtaken would look like the withdrawal of a refused record.
         if self.refused_among(&lookup.accounts)? != lookup.refused
-            || !found
-                .pin
-                .map_or(Ok(true), |(pin, audit)| self.move_pin(lookup.pin.as_ref(), &pin, audit))?
+            || !found.pin.map_or(Ok(true), |(pin, audit)| {
+                self.move_pin(&lookup.domain, lookup.pin.as_ref(), &pin, audit)
+            })?
         {
             return Ok(None);
         }
@@ -182,6 +209,8 @@ impl Device<'_> {
                 }),
                 Ok(None) => self.confirm(address, lookup.sent_at),
             };
+            let kept =
+                kept.map_err(|error| error.of_directory(&lookup.domain, &self.me.address.domain()));
             match &kept {
                 Err(Error::Alarm(alarm)) => self.raise(alarm)?,
                 Err(error @ Error::Storage(_)) => return Err(error.clone()),

@@ -74,20 +74,23 @@ impl Device<'_> {
         pin.map(|pin| Ok((pin.log_key()?.shorten(&pin.to_checkpoint()), told(&pin)))).transpose()
     }
 
-    /// Only the directory can sign a checkpoint, so a sender can cause no alarm.
+    /// It is of the sender's own domain. Only the directory can sign a checkpoint, so a sender can cause no alarm.
     pub(super) fn hear(&self, from: &Leaf, short: &pb::ShortCheckpoint) -> Result<()> {
-        let is_ours = from.address.domain() == self.me.address.domain();
-        let Some(pin) = self.directory_pin()?.filter(|pin| is_ours && !pin.is_at(short)) else {
+        let domain = from.address.domain();
+        let Some(pin) = self.pin_of(&domain)?.filter(|pin| !pin.is_at(short)) else {
             return Ok(());
         };
         let key = pin.log_key()?;
         match key.open_short(short) {
-            Ok(theirs) if theirs.size() == pin.size() => self.raise(&Alarm::of_rival(
-                &key,
-                &pin.to_checkpoint(),
-                &theirs,
-                from.address.as_str(),
-            )),
+            Ok(theirs) if theirs.size() == pin.size() => {
+                let alarm =
+                    Alarm::of_rival(&key, &pin.to_checkpoint(), &theirs, from.address.as_str());
+                self.raise(&if domain == self.me.address.domain() {
+                    alarm
+                } else {
+                    alarm.against(&domain)
+                })
+            }
             Ok(checkpoint) => Ok(HEARD
                 .all(self.txn)
                 .put(&from.id(), &Heard { from: from.clone(), checkpoint })?),

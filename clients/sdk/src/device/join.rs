@@ -17,6 +17,11 @@ use crate::{
 
 const INBOX_CURSOR: Table<(), (), u64> = Table::new("inbox cursor");
 
+/// Invitations behind the cursor that wait for another domain, oldest first: each one's position in
+/// the inbox, its channel, and the position there.
+const POSTPONED: Table<(), (), Vec<(u64, ChannelId, u64)>> = Table::new("postponed invitations");
+const MAX_POSTPONED: usize = 100;
+
 /// For channels that an invitation may lead to: where the server's cursor for this device stands.
 const READER_SINCE: Table<(), ChannelId, u64> = Table::new("reader since");
 
@@ -27,11 +32,37 @@ impl Device<'_> {
 
     /// Passes over the invitations up to `position`. Their channels are joined by external commit.
     pub(crate) fn skip_invitations(&self, position: u64, warning: Option<String>) -> Result<()> {
-        if self.inbox_cursor()? < position {
+        let (cursor, mut postponed) = (self.inbox_cursor()?, self.postponed_invitations()?);
+        if cursor < position {
             INBOX_CURSOR.all(self.txn).put(&(), &position)?;
-            warning.map_or(Ok(()), |text| self.notify(Event::Warning { text }))?;
+        } else if postponed.extract_if(.., |it| it.0 == position).count() > 0 {
+            POSTPONED.all(self.txn).put(&(), &postponed)?;
+        } else {
+            return Ok(());
         }
-        Ok(())
+        warning.map_or(Ok(()), |text| self.notify(Event::Warning { text }))
+    }
+
+    pub(crate) fn postponed_invitations(&self) -> Result<Vec<(u64, ChannelId, u64)>> {
+        Ok(POSTPONED.all(self.txn).get(&())?.unwrap_or_default())
+    }
+
+    /// Moves the cursor past an invitation that is to be tried again, so that later ones need not wait.
+    /// If too many wait already, it is passed over.
+    pub(crate) fn postpone_invitation(
+        &self,
+        invitation: (u64, ChannelId, u64),
+        cause: &str,
+    ) -> Result<()> {
+        if self.inbox_cursor()? >= invitation.0 {
+            return Ok(());
+        }
+        let mut postponed = self.postponed_invitations()?;
+        let warning = postponed.is_empty().then(|| format!("an invitation waits: {cause}"));
+        self.skip_invitations(invitation.0, warning)?;
+        postponed.push(invitation);
+        postponed.truncate(MAX_POSTPONED);
+        Ok(POSTPONED.all(self.txn).put(&(), &postponed)?)
     }
 
     /// Joins by the invitation at `inbox_position`, whose commit is at `position` in the channel.
@@ -44,7 +75,8 @@ impl Device<'_> {
         welcome: &[u8],
     ) -> Result<()> {
         let known = self.channel(id)?;
-        if self.inbox_cursor()? >= inbox_position
+        let is_postponed = self.postponed_invitations()?.iter().any(|it| it.0 == inbox_position);
+        if self.inbox_cursor()? >= inbox_position && !is_postponed
             || known.as_ref().is_some_and(|channel| channel.slot.is_some())
         {
             return self.skip_invitations(inbox_position, None);
@@ -91,7 +123,10 @@ impl Device<'_> {
 
     /// The server lists a channel of this account that no invitation has led to.
     pub(crate) fn discover(&self, id: ChannelId, conversation: &Conversation) -> Result<()> {
-        if self.channel(id)?.is_some() {
+        if self.postponed_invitations()?.iter().any(|it| it.1 == id) {
+            // Joining without it would lose what has been sent since.
+            return Ok(());
+        } else if self.channel(id)?.is_some() {
             return self.change(id, |channel| {
                 channel.ended = false;
                 Ok(())

@@ -120,7 +120,7 @@ impl Device<'_> {
         conversation: &Conversation,
         messages: &[Message],
     ) -> Result<()> {
-        self.stopped()?.map_or(Ok(()), Err)?;
+        self.stopped(conversation)?.map_or(Ok(()), Err)?;
         match conversation {
             Conversation::Direct(peer) if self.is_blocked(peer)? => {
                 return Err(Error::NotAllowed(format!("{peer} is blocked; unblock them first")));

@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
 use qpc_identity::Record;
-use qpc_wire::{ChannelId, DeviceId, pb};
+use qpc_wire::{ChannelId, pb};
 
 use super::{
     Device, Intent, Wanted,
@@ -29,9 +29,9 @@ pub(crate) enum Step {
     Done,
     Prove(Vec<Wanted>),
     /// Find the direct chat's channel on the server. If there is none, go on as for `Change`.
-    Open(Vec<DeviceId>),
+    Open(Vec<Leaf>),
     /// Claim these devices' KeyPackages, for [`Device::stage_change`].
-    Change(Vec<DeviceId>),
+    Change(Vec<Leaf>),
     /// Get the channel's GroupInfo, for [`Device::stage_join`].
     Join(ChannelId),
     /// Read the channel to its head, and then call [`Device::stop_awaiting`].
@@ -104,7 +104,7 @@ impl Device<'_> {
                     None
                 }
                 Ok(draft) => {
-                    let missing = draft.missing.iter().map(Leaf::id).collect();
+                    let missing = draft.missing.into_iter().collect();
                     let is_first = is_direct && self.channel(channel.id)?.is_none();
                     Some(if is_first { Step::Open(missing) } else { Step::Change(missing) })
                 }
@@ -114,7 +114,7 @@ impl Device<'_> {
             }
         }
         let Some(mut group) = group else { return Ok(Step::Join(channel.id)) };
-        if let Some(error) = self.stopped()? {
+        if let Some(error) = self.stopped(conversation)? {
             return group.keep(self.groups).map(|()| Step::Refuse(error));
         }
         let batch = self.seal_batch(&mut channel, &mut group)?;
@@ -127,7 +127,7 @@ impl Device<'_> {
         &self,
         conversation: &Conversation,
         intent: Option<&Intent>,
-        asked: &[DeviceId],
+        asked: &[Leaf],
         claimed: Vec<Checked>,
     ) -> Result<Option<Bytes>> {
         // Another process may have got there first.
@@ -142,7 +142,7 @@ impl Device<'_> {
             return Ok(None);
         };
         let asked: BTreeSet<_> = asked.iter().collect();
-        if draft.missing.iter().any(|leaf| !asked.contains(&leaf.id())) {
+        if draft.missing.iter().any(|leaf| !asked.contains(leaf)) {
             return Ok(None);
         }
 

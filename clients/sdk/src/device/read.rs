@@ -10,10 +10,11 @@ use super::{
     channel::{Channel, NEXT_SEQUENCE, Repair, SEEN, digest},
     content,
     membership::Cause,
+    review::Stop,
 };
 use crate::{
     Message, Result,
-    mls::{Group, Incoming, Verdict},
+    mls::{Group, Incoming, Leaf, Verdict},
 };
 
 impl Device<'_> {
@@ -22,19 +23,12 @@ impl Device<'_> {
     pub(crate) fn read(&self, id: ChannelId, entries: &[pb::Entry]) -> Result<Option<u64>> {
         let Some(channel) = self.channel(id)? else { return Ok(None) };
         let start = channel.cursor;
-        let mut reader = Reader {
-            device: self,
-            channel,
-            group: None,
-            in_gap: false,
-            read_any: false,
-            refused_any: false,
-            senders: BTreeMap::new(),
-        };
+        let mut reader = Reader::new(self, channel);
         for entry in entries {
             if reader.channel.slot.is_some()
                 && !reader.channel.is_held_up()
                 && Some(entry.position) == reader.channel.cursor.checked_add(1)
+                && !reader.stops_before(entry)?
             {
                 reader.channel.cursor = entry.position;
                 if entry.kind() == pb::EntryKind::Commit {
@@ -50,13 +44,24 @@ impl Device<'_> {
         if reader.read_any && reader.channel.has_old_keys(self.now) {
             reader.channel.repair = Repair::Now;
         }
-        if reader.channel.cursor != start {
+        if reader.channel.cursor != start || reader.channel.doubts.stop.is_some() {
             self.save(&reader.channel)?;
         }
         if let Some(group) = reader.group.filter(|_| !reader.refused_any) {
             group.keep(self.groups)?;
         }
         Ok(reader.channel.slot.map(|_| reader.channel.cursor))
+    }
+
+    /// Reads the message at which the channel had stopped.
+    pub(super) fn read_kept(
+        &self,
+        channel: Channel,
+        sender: Leaf,
+        plaintext: &[u8],
+    ) -> Result<Channel> {
+        let mut reader = Reader::new(self, channel);
+        reader.show(sender, plaintext).map(|()| reader.channel)
     }
 
     /// Like [`Device::read`], after stepping over what retention has removed.
@@ -105,6 +110,30 @@ struct Sender {
 }
 
 impl<'a> Reader<'a> {
+    fn new(device: &'a Device<'a>, channel: Channel) -> Self {
+        Self {
+            device,
+            channel,
+            group: None,
+            in_gap: false,
+            read_any: false,
+            refused_any: false,
+            senders: BTreeMap::new(),
+        }
+    }
+
+    /// Whether a commit counts may turn on its sender's record, so it waits until that can be had.
+    fn stops_before(&mut self, entry: &pb::Entry) -> Result<bool> {
+        if entry.kind() != pb::EntryKind::Commit || self.channel.doubts.postponed.is_empty() {
+            return Ok(false);
+        }
+        let committer = self.group()?.and_then(|group| group.committer(&entry.body));
+        let by = committer.filter(|leaf| self.channel.doubts.is_postponed(leaf));
+        self.channel.doubts.stop =
+            by.map(|by| Stop { by, since: self.device.now, plaintext: None });
+        Ok(self.channel.doubts.stop.is_some())
+    }
+
     fn message(&mut self, body: &[u8]) -> Result<()> {
         let (seen, digest) = (SEEN.of(self.device.txn, &self.channel.id), digest(body));
         match seen.get(&digest)? {
@@ -116,46 +145,54 @@ impl<'a> Reader<'a> {
     }
 
     fn decrypt(&mut self, body: &[u8]) -> Result<()> {
-        let reason = match self.group()?.map_or(Incoming::Unreadable, |group| group.decrypt(body)) {
-            Incoming::Message { sender, .. } if self.channel.doubts.departed.contains(&sender) => {
-                // Only a commit takes its leaf, and with that its means to write, away.
-                self.channel.repair = Repair::Now;
-                return Ok(());
+        match self.group()?.map_or(Incoming::Unreadable, |group| group.decrypt(body)) {
+            Incoming::Message { sender, plaintext }
+                if self.channel.doubts.is_postponed(&sender) =>
+            {
+                let plaintext = Some(plaintext.to_vec().into());
+                self.channel.doubts.stop =
+                    Some(Stop { by: sender, since: self.device.now, plaintext });
+                Ok(())
             }
-            Incoming::Message { sender, .. } if self.channel.doubts.unlisted.contains(&sender) => {
-                "they are from a device that the key directory does not list for its account"
-            }
-            Incoming::Message { sender, plaintext } => {
-                let (device, known) = (sender.id(), self.sender(&sender.address)?);
-                let from_revoked_device = known.revoked.contains(&sender.key);
-                let is_hidden = known.is_blocked || self.channel.declined;
-                match content::decode(
-                    &plaintext,
-                    &self.channel.conversation,
-                    sender.address.clone(),
-                ) {
-                    Some((message, sequence, checkpoint)) => {
-                        checkpoint.map_or(Ok(()), |short| self.device.hear(&sender, &short))?;
-                        self.count(device, sequence)?;
-                        self.in_gap = false;
-                        self.read_any = true;
-                        if is_hidden {
-                            return Ok(());
-                        }
-                        return self
-                            .device
-                            .record(Message { from_revoked_device, ..message }, true);
-                    }
-                    None => "they are of a kind that this release cannot show",
-                }
-            }
+            Incoming::Message { sender, plaintext } => self.show(sender, &plaintext),
             Incoming::Own => {
                 // Its sending keys may have been used before, and only a new epoch has fresh ones.
                 self.channel.repair = Repair::Now;
-                "they claim to be from this device, whose state may have been put back from a copy"
+                self.gap("they claim to be from this device, whose state may have been put back from a copy")
             }
-            Incoming::Unreadable => "they cannot be decrypted",
+            Incoming::Unreadable => self.gap("they cannot be decrypted"),
+        }
+    }
+
+    fn show(&mut self, sender: Leaf, plaintext: &[u8]) -> Result<()> {
+        if self.channel.doubts.departed.contains(&sender) {
+            // Only a commit takes its leaf, and with that its means to write, away.
+            self.channel.repair = Repair::Now;
+            return Ok(());
+        } else if self.channel.doubts.unlisted.contains(&sender) {
+            return self.gap(
+                "they are from a device that the key directory does not list for its account",
+            );
+        }
+        let known = self.sender(&sender.address)?;
+        let from_revoked_device = known.revoked.contains(&sender.key);
+        let is_hidden = known.is_blocked || self.channel.declined;
+        let content =
+            content::decode(plaintext, &self.channel.conversation, sender.address.clone());
+        let Some((message, sequence, checkpoint)) = content else {
+            return self.gap("they are of a kind that this release cannot show");
         };
+        checkpoint.map_or(Ok(()), |short| self.device.hear(&sender, &short))?;
+        self.count(sender.id(), sequence)?;
+        (self.in_gap, self.read_any) = (false, true);
+        if is_hidden {
+            Ok(())
+        } else {
+            self.device.record(Message { from_revoked_device, ..message }, true)
+        }
+    }
+
+    fn gap(&mut self, reason: &str) -> Result<()> {
         self.refused_any = true;
         if std::mem::replace(&mut self.in_gap, true) {
             return Ok(());

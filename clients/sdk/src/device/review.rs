@@ -3,20 +3,25 @@
 //! A revoked device can write until it is removed, so whoever knows of it commits at once. And an
 //! admin could add anyone under any name, so a leaf's messages count only once a proof lists it.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use qpc_identity::{Address, PublicKey, Record};
 use qpc_wire::ChannelId;
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use super::{
     Device,
     channel::{CHANNELS, Channel},
 };
 use crate::{
-    Conversation, Result,
+    Conversation, Result, Timestamp,
     mls::{GroupState, Leaf},
 };
+
+/// After this long, what an unproved leaf has written is shown as a gap, so that a domain which is
+/// gone for good does not take the conversation with it.
+const LONGEST_STOP: Duration = Duration::from_secs(86_400);
 
 /// The leaves whose messages do not count.
 #[derive(Default, Serialize, Deserialize)]
@@ -27,6 +32,36 @@ pub(super) struct Doubts {
     pub(super) unlisted: BTreeSet<Leaf>,
     /// The accounts that have not been looked up since their unlisted leaves appeared.
     pub(super) unchecked: Vec<Address>,
+    /// Those whose domain was out of reach when they were. Reading goes on until one of them writes.
+    #[serde(default)]
+    pub(super) postponed: BTreeSet<Address>,
+    #[serde(default)]
+    pub(super) stop: Option<Stop>,
+}
+
+/// Reading has come to an entry by a postponed account.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Stop {
+    pub(super) by: Leaf,
+    pub(super) since: Timestamp,
+    /// A message can be decrypted only once, so it waits here. A commit waits in the log.
+    pub(super) plaintext: Option<ByteBuf>,
+}
+
+impl Doubts {
+    /// The accounts to look up before reading can go on.
+    pub(super) fn awaited(&self) -> Vec<Address> {
+        let stopped_by = self
+            .stop
+            .as_ref()
+            .map(|stop| &stop.by.address)
+            .filter(|by| !self.unchecked.contains(by));
+        self.unchecked.iter().chain(stopped_by).cloned().collect()
+    }
+
+    pub(super) fn is_postponed(&self, leaf: &Leaf) -> bool {
+        self.postponed.contains(&leaf.address) && self.unlisted.contains(leaf)
+    }
 }
 
 impl Device<'_> {
@@ -39,14 +74,35 @@ impl Device<'_> {
             .collect())
     }
 
-    /// These accounts have been looked up for the channel, whatever came of it.
-    pub(crate) fn checked(&self, id: ChannelId, addresses: &[Address]) -> Result<()> {
-        self.change(id, |channel| {
-            self.review_again(channel)?;
-            let checked: BTreeSet<_> = addresses.iter().collect();
-            channel.doubts.unchecked.retain(|address| !checked.contains(address));
-            Ok(())
-        })
+    /// These accounts have been looked up for the channel, whatever came of it, but for those that
+    /// are `away`. Gives the one that reading still waits for, if any.
+    pub(crate) fn checked(
+        &self,
+        id: ChannelId,
+        addresses: &[Address],
+        away: &BTreeSet<Address>,
+    ) -> Result<Option<Address>> {
+        let Some(mut channel) = self.channel(id)? else { return Ok(None) };
+        self.review_again(&mut channel)?;
+        let (doubts, checked) = (&mut channel.doubts, BTreeSet::from_iter(addresses));
+        doubts.unchecked.retain(|address| !checked.contains(address));
+        doubts.postponed.retain(|address| !checked.contains(address));
+        doubts.postponed.extend(away.iter().cloned());
+        let ended = doubts.stop.take_if(|Stop { by, since, .. }| {
+            let is_worth_waiting = away.contains(&by.address)
+                && doubts.unlisted.contains(by)
+                && self.is_recent(*since, LONGEST_STOP);
+            checked.contains(&by.address) && !is_worth_waiting
+        });
+        let awaited =
+            doubts.stop.as_ref().map(|stop| stop.by.address.clone()).filter(|by| away.contains(by));
+        if let Some(Stop { by, plaintext, .. }) = ended {
+            doubts.postponed.remove(&by.address);
+            if let Some(plaintext) = plaintext {
+                channel = self.read_kept(channel, by, &plaintext)?;
+            }
+        }
+        self.save(&channel).map(|()| awaited)
     }
 
     /// The stored records of these accounts have just changed which devices or keys they revoke.
@@ -105,6 +161,10 @@ impl Device<'_> {
             }
         }
         doubts.unchecked.dedup();
+        (doubts.postponed, doubts.stop) = (before.postponed, before.stop);
+        doubts
+            .postponed
+            .retain(|address| doubts.unlisted.iter().any(|leaf| leaf.address == *address));
         // Another member may have removed the leaf, but only an admin can say so in a charter.
         if let Some(charter) = state.charter().filter(|_| state.is_admin(&self.me.address)) {
             for (admin, signed) in &charter.admins {

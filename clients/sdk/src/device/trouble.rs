@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use qpc_wire::ChannelId;
 use serde::{Deserialize, Serialize};
 
 use super::Device;
@@ -38,6 +39,12 @@ impl Device<'_> {
     pub(super) fn recovered(&self, conversation: &Conversation) -> Result<()> {
         LAST_WARNING.all(self.txn).delete(conversation)?;
         Ok(SETBACKS.all(self.txn).delete(conversation)?)
+    }
+
+    /// Reading the channel waits for another domain.
+    pub(crate) fn note_waiting(&self, id: ChannelId, cause: &str) -> Result<()> {
+        let Some(channel) = self.channel(id)? else { return Ok(()) };
+        self.warn(&channel.conversation, &format!("what is new cannot be shown yet: {cause}"))
     }
 
     /// Tells the user once, however often the same thing goes wrong in a row.

@@ -7,14 +7,22 @@ use qpc_runtime::Fault;
 use qpc_wire::{DeviceId, ErrorCode, pb};
 use sqlx::PgConnection;
 
-use crate::{Auth, account::AccountId, device};
+use crate::{Auth, device};
 
 /// The period of `auth.key_package_claims`, from an account's first claim on a device.
 const WINDOW: Duration = Duration::from_secs(3600);
 
+/// Whose allowance a claim counts against.
+pub(crate) enum Claimer<'a> {
+    /// That of its account.
+    Device(DeviceId),
+    /// Another domain can make up accounts, so all of its share one.
+    Peer(&'a str),
+}
+
 pub(crate) async fn claim(
     auth: &Auth,
-    claimer: DeviceId,
+    claimer: Claimer<'_>,
     devices: &[Bytes],
 ) -> Result<Vec<pb::ClaimedKeyPackage>, Fault> {
     device::check_count(auth, "devices", devices.len())?;
@@ -25,15 +33,9 @@ pub(crate) async fn claim(
     let byte_limit = limits.commit_size.0.max(limits.key_package_size.0).cast_signed();
 
     let mut transaction = auth.pool.begin().await?;
-    // One claim of an account at a time, so that the next statement sees its true counts.
-    let account = sqlx::query_scalar!(
-        "SELECT id FROM auth.accounts WHERE id = (SELECT account FROM auth.devices WHERE id = $1)
-         FOR NO KEY UPDATE",
-        claimer.as_slice(),
-    );
-    let account = account.fetch_optional(&mut *transaction).await?.ok_or_else(device::unknown)?;
+    let claimer = claimer.lock(&mut transaction).await?;
     let quota = auth.config.auth.key_package_claims;
-    let claims = take(&mut transaction, AccountId(account), &devices, quota, byte_limit).await?;
+    let claims = take(&mut transaction, claimer, &devices, quota, byte_limit).await?;
     if let Some(Claim { total_bytes, .. }) = claims.iter().find(|it| it.total_bytes > byte_limit) {
         transaction.rollback().await?;
         return Err(Fault::refused(
@@ -53,6 +55,29 @@ pub(crate) async fn claim(
     Ok(claims.into_iter().filter_map(package).collect())
 }
 
+impl Claimer<'_> {
+    /// Its id in `claims`. One claim of each runs at a time, so that the next statement sees its true counts.
+    async fn lock(self, transaction: &mut PgConnection) -> Result<i64, Fault> {
+        match self {
+            Self::Device(device) => {
+                let account = sqlx::query_scalar!(
+                    "SELECT id FROM auth.accounts WHERE id = (SELECT account FROM auth.devices WHERE id = $1)
+                     FOR NO KEY UPDATE",
+                    device.as_slice(),
+                );
+                account.fetch_optional(transaction).await?.ok_or_else(device::unknown)
+            }
+            // The sign bit keeps it apart from every account.
+            Self::Peer(domain) => Ok(sqlx::query_scalar!(
+                r#"SELECT id AS "id!" FROM (SELECT hashtextextended($1, 0) | (1::bigint << 63) AS id) AS peer, pg_advisory_xact_lock(id)"#,
+                domain,
+            )
+            .fetch_one(transaction)
+            .await?),
+        }
+    }
+}
+
 struct Claim {
     device: Vec<u8>,
     /// `None` if the device has no valid package, or if `total_bytes` is past the limit.
@@ -66,7 +91,7 @@ struct Claim {
 /// holds, so claims of different accounts never wait for each other.
 async fn take(
     transaction: &mut PgConnection,
-    claimer: AccountId,
+    claimer: i64,
     devices: &[Vec<u8>],
     quota: u32,
     byte_limit: i64,
@@ -99,7 +124,7 @@ async fn take(
                   id IS NOT NULL AS "single_use!", throttled AS "throttled!", total_bytes AS "total_bytes!"
            FROM chosen, (SELECT coalesce(sum(octet_length(body)), 0) AS total_bytes FROM chosen) AS total
            ORDER BY place"#,
-        claimer.0,
+        claimer,
         devices,
         i64::from(quota),
         WINDOW.as_secs_f64(),

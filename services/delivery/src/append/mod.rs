@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use self::store::store;
-use crate::{follow::Followers, log, metrics::DeliveryMetrics};
+use crate::{follow::Followers, hub::Watchers, log, metrics::DeliveryMetrics};
 
 /// Appends above this size have a writer of their own, so that chat does not wait behind them.
 const LARGE_BYTES: usize = 128 * 1024;
@@ -48,18 +48,31 @@ struct Append {
     answer: oneshot::Sender<Outcome>,
 }
 
-/// The first message's position, or `None` if another transaction holds the log.
-type Outcome = Result<Option<u64>, WireError>;
+pub(crate) enum Placed {
+    /// The first message's position.
+    At(u64),
+    /// The channel is a copy, and this is its hub.
+    Elsewhere(String),
+}
+
+/// `None` if another transaction holds the log.
+type Outcome = Result<Option<Placed>, WireError>;
 
 impl Appender {
     /// The writers end when this is dropped, once they have answered all that is queued.
-    pub(crate) fn start(pool: &PgPool, followers: &Followers, metrics: &DeliveryMetrics) -> Self {
+    pub(crate) fn start(
+        pool: &PgPool,
+        followers: &Followers,
+        watchers: &Watchers,
+        metrics: &DeliveryMetrics,
+    ) -> Self {
         let queue = || {
             let (appends, waiting) = mpsc::channel(QUEUE_APPENDS);
             tokio::spawn(write(
                 waiting,
                 database::reserve(pool, 1),
                 followers.clone(),
+                watchers.clone(),
                 metrics.clone(),
             ));
             Queue { appends, room: Arc::new(Semaphore::new(QUEUE_BYTES)) }
@@ -67,8 +80,8 @@ impl Appender {
         Self { small: queue(), large: queue() }
     }
 
-    /// The position of the first message, once all are durable.
-    pub(crate) async fn append(&self, request: pb::AppendRequest) -> Result<u64, WireError> {
+    /// Messages that it stores are durable when it returns.
+    pub(crate) async fn append(&self, request: &pb::AppendRequest) -> Result<Placed, WireError> {
         if !(1..=ENTRIES_PER_CALL).contains(&request.messages.len())
             || request.messages.iter().any(Bytes::is_empty)
         {
@@ -81,8 +94,8 @@ impl Appender {
         }
         let mut pause = FIRST_PAUSE;
         loop {
-            if let Some(position) = self.try_append(&request).await? {
-                return Ok(position);
+            if let Some(placed) = self.try_append(request).await? {
+                return Ok(placed);
             }
             tokio::time::sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 2);
@@ -118,6 +131,7 @@ async fn write(
     mut waiting: mpsc::Receiver<Append>,
     mut pool: PgPool,
     followers: Followers,
+    watchers: Watchers,
     metrics: DeliveryMetrics,
 ) {
     while let Some(first) = waiting.recv().await {
@@ -144,10 +158,11 @@ async fn write(
 
         match outcomes {
             Ok(outcomes) => {
-                for (append, outcome) in batch.into_iter().zip(outcomes) {
-                    if outcome == Ok(None) {
+                for (append, (outcome, peers)) in batch.into_iter().zip(outcomes) {
+                    if let Ok(None) = outcome {
                         metrics.contended.inc();
-                    } else if let Ok(Some(first)) = outcome {
+                    } else if let Ok(Some(Placed::At(first))) = outcome {
+                        watchers.announce(append.channel, peers);
                         metrics.enqueued.inc_by(append.messages.len() as u64);
                         let entry = |(position, body)| pb::Entry {
                             position,

@@ -2,45 +2,49 @@
 
 use qpc_runtime::database::PgPool;
 
-use super::{Append, Outcome};
+use super::{Append, Outcome, Placed};
 use crate::log;
 
-pub(super) async fn store(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Outcome>> {
+/// The other domains that copy a channel.
+type Peers = Vec<String>;
+
+pub(super) async fn store(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<(Outcome, Peers)>> {
     if let [append] = batch
-        && let Some(first) = store_one(pool, append).await?
+        && let Some((first, peers)) = store_one(pool, append).await?
     {
-        return Ok(vec![Ok(Some(first))]);
+        return Ok(vec![(Ok(Some(Placed::At(first))), peers)]);
     }
     store_all(pool, batch).await
 }
 
 /// A quiet server's batches hold one append, which PostgreSQL sets up much faster in this form.
 /// `None` means that nothing was stored, and [`store_all`] says why.
-async fn store_one(pool: &PgPool, append: &Append) -> sqlx::Result<Option<u64>> {
+async fn store_one(pool: &PgPool, append: &Append) -> sqlx::Result<Option<(u64, Peers)>> {
     let bodies: Vec<&[u8]> = append.messages.iter().map(|body| &body[..]).collect();
-    let positions = sqlx::query_scalar!(
-        "WITH advanced AS (
-             UPDATE delivery.logs SET head = head + cardinality($4::bytea[]), oldest_at = coalesce(oldest_at, now())
-             WHERE id = (SELECT id FROM delivery.logs
-                         WHERE kind = 1 AND name = $1 AND last_commit = $2 AND capability_hash = $3
-                         FOR NO KEY UPDATE SKIP LOCKED)
-             RETURNING id, head - cardinality($4::bytea[]) AS before
-         )
-         INSERT INTO delivery.entries (log, position, kind, body)
-         SELECT id, before + place, 1, body FROM advanced, unnest($4::bytea[]) WITH ORDINALITY AS message (body, place)
-         RETURNING position",
+    let row = sqlx::query!(
+        r#"WITH advanced AS (
+               UPDATE delivery.logs SET head = head + cardinality($4::bytea[]), oldest_at = coalesce(oldest_at, now())
+               WHERE id = (SELECT id FROM delivery.logs
+                           WHERE kind = 1 AND name = $1 AND last_commit = $2 AND capability_hash = $3
+                           FOR NO KEY UPDATE SKIP LOCKED)
+               RETURNING id, head - cardinality($4::bytea[]) AS before, peers
+           ), stored AS (
+               INSERT INTO delivery.entries (log, position, kind, body)
+               SELECT id, before + place, 1, body FROM advanced, unnest($4::bytea[]) WITH ORDINALITY AS message (body, place)
+           )
+           SELECT before + 1 AS "first!", peers FROM advanced"#,
         append.channel.as_slice(),
         append.after_commit,
         &append.capability_hash,
         &bodies as &[&[u8]],
     );
-    Ok(positions.fetch_all(pool).await?.into_iter().min().map(i64::unsigned_abs))
+    Ok(row.fetch_optional(pool).await?.map(|row| (row.first.unsigned_abs(), row.peers)))
 }
 
 /// One statement, and so one transaction and one round trip. It judges each append on its own, so
 /// a refusal never fails the others. It locks a log only for a sender with the capability, and
 /// waits for no lock, so one channel never holds up another.
-async fn store_all(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Outcome>> {
+async fn store_all(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<(Outcome, Peers)>> {
     let channels: Vec<&[u8]> = batch.iter().map(|append| append.channel.as_slice()).collect();
     let after_commits: Vec<i64> = batch.iter().map(|append| append.after_commit).collect();
     let capability_hashes: Vec<&[u8]> =
@@ -57,7 +61,7 @@ async fn store_all(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Outcome>
     }
     let rows = sqlx::query!(
         r#"WITH judged AS MATERIALIZED (
-               SELECT append.n, append.count, append.after_commit, logs.id,
+               SELECT append.n, append.count, append.after_commit, logs.id, logs.hub, logs.peers,
                       logs.last_commit = append.after_commit AS current,
                       logs.capability_hash = append.capability_hash AS capable
                FROM unnest($1::bytea[], $2::bigint[], $3::bytea[], $4::bigint[])
@@ -83,7 +87,8 @@ async fn store_all(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Outcome>
                FROM unnest($5::bigint[], $6::bigint[], $7::bytea[]) AS message (n, place, body)
                JOIN placed USING (n)
            )
-           SELECT judged.current AS "current?", judged.capable AS "capable?", placed.first AS "first?"
+           SELECT judged.current AS "current?", judged.capable AS "capable?", placed.first AS "first?",
+                  judged.hub AS "hub?", judged.peers AS "peers?"
            FROM judged LEFT JOIN placed USING (n) ORDER BY n"#,
         &channels as &[&[u8]],
         &after_commits,
@@ -95,11 +100,17 @@ async fn store_all(pool: &PgPool, batch: &[Append]) -> sqlx::Result<Vec<Outcome>
     )
     .fetch_all(pool)
     .await?;
-    let outcomes = rows.into_iter().map(|row| match (row.current, row.capable) {
-        (None, _) => Err(log::no_such_channel()),
-        (Some(false), _) => Err(log::stale()),
-        (Some(true), Some(true)) => Ok(row.first.map(i64::unsigned_abs)),
-        (Some(true), _) => Err(log::denied("the capability is wrong")),
+    let outcomes = rows.into_iter().map(|row| {
+        let outcome = match (row.hub, row.current, row.capable) {
+            (Some(hub), ..) => Ok(Some(Placed::Elsewhere(hub))),
+            (_, None, _) => Err(log::no_such_channel()),
+            (_, Some(false), _) => Err(log::stale()),
+            (_, Some(true), Some(true)) => {
+                Ok(row.first.map(|first| Placed::At(first.unsigned_abs())))
+            }
+            (_, Some(true), _) => Err(log::denied("the capability is wrong")),
+        };
+        (outcome, row.peers.unwrap_or_default())
     });
     Ok(outcomes.collect())
 }

@@ -2,7 +2,6 @@
 
 mod admission;
 mod buffers;
-mod fields;
 mod in_flight;
 mod pace;
 mod rate;
@@ -10,7 +9,6 @@ mod refusals;
 
 pub(crate) use admission::{Admission, Ticket};
 pub(crate) use buffers::{Buffers, Reservation, Share, UNCOUNTED_BYTES};
-pub(crate) use fields::{check_fields, undecodable};
 pub(crate) use in_flight::InFlight;
 pub(crate) use pace::Pace;
 pub(crate) use qpc_runtime::Source;

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use qpc_identity::Domain;
 use qpc_rpc::on_behalf_of;
-use qpc_wire::{Call, Method, WireError, frame, pb};
+use qpc_wire::{
+    Method, WireError,
+    fields::{check_fields, decode},
+    frame, pb,
+};
 
 use super::Session;
-use crate::{
-    limits::{check_fields, undecodable},
-    services::outcome,
-};
+use crate::services::outcome;
 
 impl Session {
     /// Returns the frame of the response.
@@ -94,7 +96,28 @@ impl Session {
                 let request = decode::<pb::GetAttachmentPartRequest>(body)?;
                 frame::response(id, &outcome(services.cache().get_attachment_part(request).await)?)
             }
+
+            Method::CallDomain => frame::response(id, &self.call_domain(decode(body)?).await?),
         })
+    }
+
+    /// The other domain learns only that someone here asks.
+    async fn call_domain(
+        &self,
+        request: pb::CallDomainRequest,
+    ) -> Result<pb::CallDomainResponse, WireError> {
+        let pb::CallDomainRequest { domain, method: id, body } = request;
+        let method = Method::from_relayed(id).filter(|method| method.is_for_any_domain());
+        let method = method.ok_or_else(|| {
+            WireError::bad_request(format!("another domain answers no method {id}"))
+        })?;
+        let domain: Domain = domain.parse()?;
+        let lane = (self.device()?.address, domain.clone(), method.is_transfer());
+        let _place = self.gateway.account_relays.enter(lane).await?;
+        let call = pb::RelayedCall { method: id, body, ..Default::default() };
+        let pb::RelayedAnswer { body, error, .. } =
+            self.gateway.services.relay.call(domain.as_str(), call).await?;
+        error.map_or(Ok(pb::CallDomainResponse { body }), Err)
     }
 
     fn hello(&self) -> pb::HelloResponse {
@@ -105,8 +128,4 @@ impl Session {
             limits: Some(config.wire_limits()),
         }
     }
-}
-
-fn decode<C: Call>(body: Bytes) -> Result<C, WireError> {
-    C::decode(body).map_err(|_| undecodable(C::METHOD))
 }

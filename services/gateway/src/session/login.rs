@@ -81,6 +81,7 @@ impl Session {
             device: device.map(|device| device.id.into()).unwrap_or_default(),
             source: self.source.to_string(),
             nonce: Bytes::copy_from_slice(&self.nonce),
+            peer: String::new(),
         }
     }
 

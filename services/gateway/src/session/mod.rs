@@ -207,7 +207,7 @@ impl Session {
         let _places = if method.is_transfer() {
             let of_account = self.gateway.account_transfers.enter(self.device()?.address).await?;
             Some((None, of_account))
-        } else if method.access() == Access::Device {
+        } else if method.access() == Access::Device && method != Method::CallDomain {
             let in_line = self.in_line.acquire().await;
             let device = self.device()?;
             let of_device = self.gateway.device_calls.enter(device.id).await?;

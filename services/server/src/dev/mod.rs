@@ -83,6 +83,7 @@ async fn start(
     config.metrics.listen = ports.metrics(Service::Gateway);
     config.key_transparency.http_listen = Some(ports.directory_http());
     config.cache.http_listen = Some(ports.cache_http());
+    settings::federate(&mut config, ports.peers());
     Service::ALL.into_iter().for_each(|service| config.set_database_url(service, None));
     let owner_url = Secret::new(postgres::url(ports.postgres(), &state.database_password));
     let reached_at = matches.get_one("pooler").copied().unwrap_or(ports.postgres());

@@ -26,6 +26,9 @@ const POSTGRES: u16 = BLOCK - 2;
 const DIRECTORY_HTTP: u16 = BLOCK - 3;
 const CACHE_HTTP: u16 = BLOCK - 4;
 
+/// By TCP. The same port by UDP is the claim.
+const PEERS: u16 = BLOCK - 1;
+
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct KeptPorts {
     /// The block's first port when it was picked, or else the one that was asked for.
@@ -97,6 +100,11 @@ impl Ports {
         loopback(self.kept.block + CACHE_HTTP)
     }
 
+    /// Where other domains connect.
+    pub(super) fn peers(&self) -> SocketAddr {
+        loopback(self.kept.block + PEERS)
+    }
+
     /// The error is a port that is taken.
     fn claim_block(block: u16, fixed: Option<u16>) -> Result<Self, u16> {
         let last = block + BLOCK - 1;
@@ -115,6 +123,7 @@ impl Ports {
             ports.postgres(),
             ports.directory_http(),
             ports.cache_http(),
+            ports.peers(),
         ]) {
             std::net::TcpListener::bind(address).map_err(|_| address.port())?;
         }

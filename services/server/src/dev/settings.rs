@@ -1,12 +1,12 @@
 //! Which settings a development stack honours, and which it decides for itself.
 
-use std::{env, ffi::OsString, os::unix::process::CommandExt, process::Command};
+use std::{env, ffi::OsString, net::SocketAddr, os::unix::process::CommandExt, process::Command};
 
 use anyhow::{Context as _, anyhow};
 use clap::ArgMatches;
 use qpc_runtime::{
     Config, Fatal,
-    config::{DEV_TOKEN, SETTINGS, Sources},
+    config::{DEV_TOKEN, HostPort, SETTINGS, Sources},
 };
 
 /// Whether the stack takes no flag or variable for the setting `key`. The sign-up token and the
@@ -15,7 +15,26 @@ pub(crate) fn ignores_setting(key: &str) -> bool {
     ["data_dir", "auth.token", "database.url", "internal.ca", "internal.cert", "internal.key"]
         .contains(&key)
         || key.starts_with("witness.")
-        || ["listen", ".address", ".database_url"].iter().any(|end| key.ends_with(end))
+        || key != "federation.listen"
+            && ["listen", ".address", ".database_url"].iter().any(|end| key.ends_with(end))
+}
+
+/// Federation is on unless it is turned off, and on loopback. A port that is set is kept, since
+/// another stack's file may name it.
+pub(super) fn federate(config: &mut Config, mut address: SocketAddr) {
+    let settings = &mut config.federation;
+    address.set_port(
+        settings
+            .listen
+            .map(|asked| asked.port())
+            .filter(|&port| port != 0)
+            .unwrap_or(address.port()),
+    );
+    settings.enabled.get_or_insert(true);
+    settings.listen = Some(address);
+    settings
+        .public_address
+        .get_or_insert(HostPort { host: address.ip().to_string(), port: address.port() });
 }
 
 pub(super) fn read(matches: &ArgMatches) -> Result<(Sources, Config), Fatal> {

@@ -41,7 +41,7 @@ const FLUSH_TIME: Duration = Duration::from_secs(5);
 /// Those that are called come before their callers, and the supervisor stops them in reverse.
 const STAGES: [&[Service]; 2] = [
     &[Service::KeyTransparency, Service::Cache, Service::Auth, Service::Delivery],
-    &[Service::Gateway],
+    &[Service::Federation, Service::Gateway],
 ];
 
 /// Starts the services and waits until all are ready.
@@ -53,7 +53,12 @@ pub(super) async fn start(
     ports: &Ports,
 ) -> Result<(), Fatal> {
     for stage in STAGES {
-        for &service in stage {
+        let stage: Vec<_> = stage
+            .iter()
+            .copied()
+            .filter(|&it| it != Service::Federation || config.federates())
+            .collect();
+        for &service in &stage {
             let settings = own_settings(service, folder, config, ports)?;
             supervisor.start(program(
                 supervisor.executable(),
@@ -63,7 +68,7 @@ pub(super) async fn start(
                 settings,
             ))?;
         }
-        for &service in stage {
+        for &service in &stage {
             wait_until_ready(supervisor, service, ports.metrics(service)).await?;
         }
     }
@@ -91,14 +96,15 @@ fn own_settings(
         ("metrics.listen".to_owned(), ports.metrics(service).to_string()),
         ("key_transparency.http_listen".to_owned(), ports.directory_http().to_string()),
         ("cache.http_listen".to_owned(), ports.cache_http().to_string()),
+        ("federation.enabled".to_owned(), config.federates().to_string()),
         ("internal.ca".to_owned(), text(&authority)),
         ("internal.cert".to_owned(), text(&pair.certificate)),
         ("internal.key".to_owned(), text(&pair.key)),
     ]);
     for any in Service::ALL {
-        settings.insert(key(any, "listen"), ports.listen(any).to_string());
+        settings.insert(Config::listen_key(any), ports.listen(any).to_string());
     }
-    for &other in STAGES[0] {
+    for other in Service::BEHIND_GATEWAY {
         settings.insert(key(other, "address"), ports.listen(other).to_string());
     }
     if service == Service::Gateway {
@@ -108,7 +114,7 @@ fn own_settings(
         let url = database::service_url(config, service)?;
         settings.insert(key(service, "database_url"), url.expose().into());
     }
-    if matches!(service, Service::Auth | Service::KeyTransparency) {
+    if matches!(service, Service::Auth | Service::KeyTransparency | Service::Federation) {
         settings.insert("db_key".into(), config.db_key.expose().into());
     }
     if service == Service::Cache {
@@ -116,6 +122,15 @@ fn own_settings(
         let secret = config.cache.s3_secret_key.as_ref();
         settings
             .extend(secret.map(|secret| ("cache.s3_secret_key".into(), secret.expose().into())));
+    }
+    if service == Service::Federation {
+        let own = &config.federation;
+        settings.extend(own.listen.map(|at| ("federation.listen".into(), at.to_string())));
+        settings.extend(
+            own.public_address
+                .as_ref()
+                .map(|at| ("federation.public_address".into(), at.to_string())),
+        );
     }
     if service == Service::Auth {
         settings.insert("auth.token".into(), config.auth.token.expose().into());

@@ -6,7 +6,7 @@ use qpc_rpc::Service;
 use qpc_tls::Identity;
 use qpc_wire::limits::FILE_BYTES;
 
-use super::{Config, StoreLocation};
+use super::{Config, ListedPeer, StoreLocation};
 use crate::{Fatal, database, grpc::InternalTls, telemetry};
 
 /// The sign-up token of a development stack.
@@ -32,6 +32,9 @@ impl Config {
             let names = "`cache.tls_cert` and `cache.tls_key`";
             note(check_pair(&self.cache.tls_cert, &self.cache.tls_key, names));
             note(self.check_bucket());
+        }
+        if services.contains(&Service::Federation) {
+            note(self.check_federation(services.len() == 1));
         }
         note(self.check_limits());
         note(telemetry::log_filter(self).map(drop));
@@ -61,9 +64,9 @@ impl Config {
     }
 
     fn check_db_key(&self, services: &[Service]) -> Result<(), Fatal> {
-        let holds_secrets = services
-            .iter()
-            .any(|service| matches!(service, Service::Auth | Service::KeyTransparency));
+        let holds_secrets = services.iter().any(|service| {
+            matches!(service, Service::Auth | Service::KeyTransparency | Service::Federation)
+        });
         if self.production && holds_secrets && self.db_key.is_empty() {
             return mistake(
                 "production needs QPC_DB_KEY; make one with `openssl rand -hex 32` and keep it safe",
@@ -81,6 +84,7 @@ impl Config {
             (auth && self.auth.token.expose() == DEV_TOKEN && !self.gateway.listen.ip().is_loopback(), "anyone can sign up with the token devtoken; set QPC_AUTH_TOKEN"),
             (auth && self.db_key.expose().len() < MIN_DB_KEY_BYTES, "QPC_DB_KEY is empty or short enough to guess, so a database dump gives away the server's keys"),
             (self.production && serves_artifacts && self.cache.tls_cert.is_none(), "API keys reach the cache without TLS; set `cache.tls_cert` and `cache.tls_key`, unless a proxy adds TLS"),
+            (services.contains(&Service::Federation) && self.federation.enabled.is_none() && (self.federation.open || !self.federation.peers.is_empty()), "`federation.peers` and `federation.open` do nothing until `federation.enabled` is set"),
         ]
         .into_iter()
         .filter_map(|(applies, warning)| applies.then_some(warning))
@@ -94,6 +98,34 @@ impl Config {
             );
         }
         check_pair(&self.tls.cert, &self.tls.key, "QPC_TLS_CERT and QPC_TLS_KEY")
+    }
+
+    fn check_federation(&self, is_alone: bool) -> Result<(), Fatal> {
+        let settings = &self.federation;
+        if !self.federates() {
+            return if is_alone {
+                mistake(
+                    "federation is off; set QPC_FEDERATION_ENABLED=true here, on the gateway and on delivery",
+                )
+            } else {
+                Ok(())
+            };
+        }
+        let names = "`federation.federation_cert` and `federation.federation_key`";
+        check_pair(&settings.federation_cert, &settings.federation_key, names)?;
+        settings.federation_ca.as_deref().map(qpc_tls::read_certificates).transpose()?;
+        for ListedPeer { domain, key, .. } in &settings.peers {
+            if *domain == self.domain {
+                return mistake(&format!(
+                    "`federation.peers` lists {domain}, which is this server's own domain"
+                ));
+            } else if key.is_none() && settings.federation_ca.is_none() {
+                return mistake(&format!(
+                    "nothing says how to know the peer {domain}; give it the `key` that its `peer export` prints, or set `federation.federation_ca`"
+                ));
+            }
+        }
+        Ok(())
     }
 
     fn check_bucket(&self) -> Result<(), Fatal> {

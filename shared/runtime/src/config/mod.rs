@@ -6,12 +6,14 @@ mod checks;
 mod file;
 #[cfg(test)]
 mod fuzz;
+mod peers;
 mod settings;
 mod sources;
 mod value;
 
 pub use checks::DEV_TOKEN;
-pub use settings::{Cache, Config, Gateway, SETTINGS, Setting};
+pub use peers::{DomainPattern, HostPort, ListedPeer};
+pub use settings::{Cache, Config, Federation, Gateway, SETTINGS, Setting};
 pub use sources::{Sources, flags};
 pub use value::{Addresses, ByteSize, LogFormat, Party, Secret, StoreLocation};
 

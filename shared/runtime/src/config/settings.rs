@@ -2,17 +2,22 @@
 
 use std::{
     net::SocketAddr,
+    num::NonZeroU16,
     path::{Path, PathBuf},
     time::Duration,
 };
 
+use ipnet::IpNet;
 use qpc_identity::Domain;
 use qpc_proof::{LogKey, WitnessKey};
 use qpc_rpc::Service;
 use qpc_wire::pb;
 use url::Url;
 
-use super::value::{Addresses, ByteSize, LogFormat, Party, Secret, StoreLocation, Value};
+use super::{
+    peers::{DomainPattern, HostPort, ListedPeer},
+    value::{Addresses, ByteSize, LogFormat, Party, Secret, StoreLocation, Value},
+};
 
 /// One setting, as the file, the variables, the flags and the docs name it.
 pub struct Setting {
@@ -135,7 +140,7 @@ settings! {
     session_lifetime: Duration = "24h";
     /// Failed logins per name and source in ten minutes. A name takes ten times as many in all.
     login_attempts: u32 = "30";
-    /// Single-use KeyPackages of one device that one account may claim in an hour.
+    /// Single-use KeyPackages of one device that one account, or one other domain, may claim in an hour.
     key_package_claims: u32 = "10";
     /// Where auth serves gRPC.
     listen: SocketAddr = "0.0.0.0:5101";
@@ -210,6 +215,44 @@ settings! {
     /// The PostgreSQL URL of the cache's own role.
     database_url: Option<Secret> = "";
 
+    [federation: Federation]
+    /// Talk with other domains. The gateway and delivery need it too. If unset, only `dev` does.
+    enabled: Option<bool> = "";
+    /// Another name for `domain`.
+    domain: Option<Domain> = "";
+    /// Where other domains connect. If unset, 0.0.0.0:7001.
+    listen: Option<SocketAddr> = "";
+    /// The host and port that `qpc-ops peer export` gives for that. If unset, the domain and the port of `listen`.
+    public_address: Option<HostPort> = "";
+    /// The certificate or chain that other domains see, for those that know this one by a CA.
+    federation_cert: Option<PathBuf> = "";
+    /// Its private key.
+    federation_key: Option<PathBuf> = "";
+    /// The CAs of the peers that have no `key`.
+    federation_ca: Option<PathBuf> = "";
+    /// Peers, each with `domain`, `address` and perhaps `key`. In a variable, those words in that order, with commas between peers.
+    peers: Vec<ListedPeer> = "";
+    /// Federate with any domain that publishes a well-known document.
+    open: bool = "false";
+    /// Discover these domains and no others, open or not. `*.example.org` stands for all names below it.
+    allow: Vec<DomainPattern> = "";
+    /// Never federate with these, in the same form.
+    block: Vec<DomainPattern> = "";
+    /// The private networks that discovery may lead to, such as 10.1.0.0/16.
+    private_networks: Vec<IpNet> = "";
+    /// The HTTPS port of other domains' well-known documents.
+    discovery_port: NonZeroU16 = "443";
+    /// Calls a second from one peer, per replica. Ten seconds' worth may come at once.
+    call_rate: u32 = "2000";
+    /// Bytes a second from one peer, per replica, and as many again of attachments to it.
+    byte_rate: ByteSize = "32MiB";
+    /// Where federation serves gRPC to the other services.
+    internal_listen: SocketAddr = "0.0.0.0:5105";
+    /// Where other services reach federation's replicas.
+    address: Addresses = "127.0.0.1:5105";
+    /// The PostgreSQL URL of federation's own role.
+    database_url: Option<Secret> = "";
+
     [witness: Witness]
     /// The name in this witness's key, such as witness.example.org.
     name: String = "";
@@ -279,6 +322,16 @@ impl Config {
         }
     }
 
+    pub fn federates(&self) -> bool {
+        self.federation.enabled == Some(true)
+    }
+
+    /// The key of the setting behind [`Config::listen`].
+    pub fn listen_key(service: Service) -> String {
+        let name = if service == Service::Federation { "internal_listen" } else { "listen" };
+        format!("{}.{name}", service.name().replace('-', "_"))
+    }
+
     /// Where `service` listens: for clients if it is the gateway, else for gRPC.
     pub fn listen(&self, service: Service) -> SocketAddr {
         match service {
@@ -287,6 +340,7 @@ impl Config {
             Service::Delivery => self.delivery.listen,
             Service::KeyTransparency => self.key_transparency.listen,
             Service::Cache => self.cache.listen,
+            Service::Federation => self.federation.internal_listen,
         }
     }
 
@@ -297,6 +351,7 @@ impl Config {
             Service::Delivery => &self.delivery.address.0,
             Service::KeyTransparency => &self.key_transparency.address.0,
             Service::Cache => &self.cache.address.0,
+            Service::Federation => &self.federation.address.0,
         }
     }
 
@@ -307,6 +362,7 @@ impl Config {
             Service::Delivery => self.delivery.database_url.as_ref(),
             Service::KeyTransparency => self.key_transparency.database_url.as_ref(),
             Service::Cache => self.cache.database_url.as_ref(),
+            Service::Federation => self.federation.database_url.as_ref(),
         }
     }
 
@@ -318,6 +374,7 @@ impl Config {
             Service::Delivery => self.delivery.database_url = url,
             Service::KeyTransparency => self.key_transparency.database_url = url,
             Service::Cache => self.cache.database_url = url,
+            Service::Federation => self.federation.database_url = url,
         }
     }
 }

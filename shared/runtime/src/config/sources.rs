@@ -11,6 +11,9 @@ use serde_json::Value;
 use super::{Config, SETTINGS, Setting, file};
 use crate::Fatal;
 
+/// The one setting that is a list of tables.
+const PEERS: &str = "federation.peers";
+
 const DEFAULT_FILES: [&str; 3] = ["qpc-server.toml", "qpc-server.yaml", "qpc-server.yml"];
 
 /// `--config`, and one flag per setting.
@@ -102,6 +105,7 @@ impl Sources {
                 );
             }
         }
+        layers.settle_domain();
         if layers.mistakes.is_empty() {
             Ok(layers.config)
         } else {
@@ -140,7 +144,9 @@ impl Layers {
                 let is_section = SETTINGS.iter().any(|setting| {
                     setting.key.split_once('.').is_some_and(|(section, _)| section == key)
                 });
-                if !(is_section && value.is_null()) {
+                if key.starts_with(PEERS) && key[PEERS.len()..].starts_with('.') {
+                    self.mistakes.push(format!("{origin}: the peers are a list; start each with [[{PEERS}]], or with a dash in YAML"));
+                } else if !(is_section && value.is_null()) {
                     self.mistakes.push(format!(
                         "{origin} is not a setting; did you mean {}?",
                         nearest_key(&key)
@@ -153,10 +159,22 @@ impl Layers {
                     .push(format!("{origin} sets `{}` a second time; keep one", setting.key));
             }
             seen.push(setting.key);
-            match as_text(value, setting.secret) {
+            match as_text(if key == PEERS { tables_as_json(value) } else { value }, setting.secret)
+            {
                 Ok(text) => self.set(setting, &origin, &text, setting.key != key, base),
                 Err(advice) => self.mistakes.push(format!("{origin} {advice}")),
             }
+        }
+    }
+
+    fn settle_domain(&mut self) {
+        let Config { domain, federation, .. } = &mut self.config;
+        match &federation.domain {
+            Some(other) if *domain == Config::default().domain => domain.clone_from(other),
+            Some(other) if other != domain => self.mistakes.push(format!(
+                "`domain` is {domain} and `federation.domain` is {other}; they are one setting, so keep one"
+            )),
+            _ => {}
         }
     }
 
@@ -193,6 +211,14 @@ impl Layers {
         if let Err(mistake) = outcome {
             self.mistakes.push(format!("{origin}: {mistake}"));
         }
+    }
+}
+
+fn tables_as_json(value: Value) -> Value {
+    let json = |item: Value| if item.is_object() { item.to_string().into() } else { item };
+    match value {
+        Value::Array(items) => items.into_iter().map(json).collect(),
+        other => other,
     }
 }
 

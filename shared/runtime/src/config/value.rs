@@ -2,7 +2,6 @@
 
 use std::{
     net::SocketAddr,
-    num::NonZeroU16,
     path::{Path, PathBuf},
     str::FromStr,
     time::Duration,
@@ -12,6 +11,8 @@ use qpc_identity::Domain;
 use qpc_proof::{LogKey, WitnessKey};
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
+
+use super::peers::{HostPort, words};
 
 pub(super) trait Value: Sized {
     const SECRET: bool = false;
@@ -155,13 +156,7 @@ impl Value for SocketAddr {
 
 impl Value for Addresses {
     fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
-        let in_name = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-        let valid = |address: &str| match address.parse::<SocketAddr>() {
-            Ok(socket) => socket.port() != 0,
-            Err(_) => address.split_once(':').is_some_and(|(host, port)| {
-                !host.is_empty() && host.bytes().all(in_name) && port.parse::<NonZeroU16>().is_ok()
-            }),
-        };
+        let valid = |address: &str| address.parse::<HostPort>().is_ok();
         let addresses = text
             .split(',')
             .map(str::trim)
@@ -194,7 +189,7 @@ fn parties<K>(
     parse: fn(&str) -> Option<K>,
     name: fn(&K) -> &str,
 ) -> Option<Vec<Party<K>>> {
-    let mut words = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|it| !it.is_empty());
+    let mut words = words(text);
     let mut parties: Vec<Party<K>> = Vec::new();
     while let Some(key) = words.next() {
         let (key, url) = (parse(key)?, Url::parse(words.next()?).ok()?);
@@ -261,6 +256,7 @@ impl Value for PathBuf {
 
 impl<T: Value> Value for Option<T> {
     const SECRET: bool = T::SECRET;
+    const SWITCH: bool = T::SWITCH;
 
     fn parse(text: &str, base: &Path) -> Result<Self, &'static str> {
         if text.is_empty() { Ok(None) } else { T::parse(text, base).map(Some) }

@@ -1,10 +1,12 @@
 //! gRPC between services: mutual TLS, a caller list per method, deadlines, metrics and traces.
 
 mod client;
+mod relay;
 mod server;
 mod tls;
 
 pub use client::{Channel, Replicas};
+pub use relay::Relay;
 pub(crate) use server::{ServerMetrics, serve};
 pub(crate) use tls::InternalTls;
 

@@ -1,11 +1,11 @@
-//! Calls a URL that the operator has set.
+//! Calls a URL that the operator has set, or one at addresses that the caller has checked.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Context as _, ensure};
 use http::StatusCode;
 use qpc_tls::Trust;
-use reqwest::{RequestBuilder, redirect::Policy};
+use reqwest::{ClientBuilder, RequestBuilder, redirect::Policy};
 use url::Url;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -21,8 +21,17 @@ pub struct Reply {
 
 impl Client {
     pub fn new() -> anyhow::Result<Self> {
-        let tls = Trust::SystemRoots.client_config(b"http/1.1");
-        let builder = reqwest::Client::builder().tls_backend_preconfigured(tls);
+        Self::build(reqwest::Client::builder(), &Trust::SystemRoots)
+    }
+
+    /// One that reaches `host` at `addresses` and nowhere else, whatever DNS or a proxy says later.
+    pub fn pinned(trust: &Trust, host: &str, addresses: &[SocketAddr]) -> anyhow::Result<Self> {
+        let builder = reqwest::Client::builder().no_proxy().resolve_to_addrs(host, addresses);
+        Self::build(builder, trust)
+    }
+
+    fn build(builder: ClientBuilder, trust: &Trust) -> anyhow::Result<Self> {
+        let builder = builder.tls_backend_preconfigured(trust.client_config(b"http/1.1"));
         Ok(Self(builder.redirect(Policy::none()).timeout(TIMEOUT).build()?))
     }
 

@@ -258,6 +258,16 @@ impl<'a> Group<'a> {
         if merged { Verdict::Applied(ruling) } else { Verdict::ShutOut(ruling) }
     }
 
+    /// The member that a commit says it is from. Nothing is checked.
+    pub(crate) fn committer(&self, entry: &[u8]) -> Option<Leaf> {
+        let ProtocolMessage::PublicMessage(commit) = protocol_message(entry, ContentType::Commit)?
+        else {
+            return None;
+        };
+        let Sender::Member(index) = commit.sender() else { return None };
+        self.mls.public_group().leaf(*index).and_then(Leaf::of_node)
+    }
+
     pub(crate) fn slot(&self) -> Slot {
         self.provider.slot
     }

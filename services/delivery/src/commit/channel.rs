@@ -1,0 +1,119 @@
+//! The channel that a commit goes into.
+
+use qpc_rpc::CallerDevice;
+use qpc_runtime::Fault;
+use qpc_wire::{ChannelId, pb};
+use sqlx::PgConnection;
+
+use crate::{
+    log,
+    roster::{Roster, Stored},
+};
+
+/// A channel whose log row this transaction has locked.
+pub(crate) struct LockedChannel {
+    pub(crate) log: i64,
+    pub(crate) suite: u16,
+    pub(crate) is_direct: bool,
+    /// The other domains that have a member.
+    pub(crate) peers: Vec<String>,
+    head: i64,
+    pub(super) roster: Stored,
+}
+
+impl LockedChannel {
+    pub(super) async fn create(
+        connection: &mut PgConnection,
+        channel: ChannelId,
+        new: &pb::NewChannel,
+        caller: &CallerDevice,
+        roster: &Roster,
+    ) -> Result<Self, Fault> {
+        roster.check_first(&caller.address, new.direct)?;
+        let (suite, direct_key) = (log::suite(new.suite)?, new.direct.then(|| roster.direct_key()));
+        let log =
+            log::create_channel(connection, channel, None, suite, direct_key.as_deref()).await?;
+        Ok(Self {
+            log,
+            suite,
+            is_direct: new.direct,
+            peers: Vec::new(),
+            head: 0,
+            roster: Stored::default(),
+        })
+    }
+
+    pub(super) async fn open(
+        connection: &mut PgConnection,
+        channel: ChannelId,
+        request: &pb::CommitRequest,
+        caller: &CallerDevice,
+        roster: &mut Roster,
+    ) -> Result<Self, Fault> {
+        let row = sqlx::query!(
+            r#"SELECT id, head, last_commit, peers, suite, direct_key IS NOT NULL AS "direct!"
+               FROM delivery.logs JOIN delivery.channels ON channels.log = logs.id
+               WHERE kind = 1 AND name = $1 AND hub IS NULL FOR NO KEY UPDATE OF logs"#,
+            channel.as_slice(),
+        )
+        .fetch_optional(&mut *connection)
+        .await?
+        .ok_or_else(log::no_such_channel)?;
+        let stored = Stored::load(connection, row.id).await?;
+        // The account, not the device: a device that the roster lacks joins by a commit of its own.
+        if !stored.accounts.contains_key(&caller.address) {
+            return Err(log::denied("this account is not a member").into());
+        }
+        if row.last_commit != log::column(request.after_commit) {
+            return Err(log::stale().into());
+        }
+        let keeps_accounts = match request.account_change() {
+            pb::AccountChange::Unspecified => false,
+            pb::AccountChange::Keep => true,
+            pb::AccountChange::Restore => !stored.accounts[&caller.address],
+        };
+        if keeps_accounts {
+            roster.keep_accounts(&stored.accounts, &caller.address);
+        }
+        roster.check_change(&stored.accounts, &caller.address, row.direct)?;
+        let suite = log::suite(row.suite.unsigned_abs())?;
+        Ok(Self {
+            log: row.id,
+            suite,
+            is_direct: row.direct,
+            peers: row.peers,
+            head: row.head,
+            roster: stored,
+        })
+    }
+
+    pub(super) async fn store(
+        &self,
+        connection: &mut PgConnection,
+        request: &pb::CommitRequest,
+        roster: &Roster,
+    ) -> sqlx::Result<i64> {
+        let position = self.head + 1;
+        sqlx::query!(
+            "WITH advanced AS (
+                 UPDATE delivery.logs SET head = $2, last_commit = $2, capability_hash = $3, oldest_at = coalesce(oldest_at, now())
+                 WHERE id = $1
+             ), published AS (
+                 UPDATE delivery.channels SET group_info = $4 WHERE log = $1
+             )
+             INSERT INTO delivery.entries (log, position, kind, body, welcome, follows)
+             VALUES ($1, $2, 2, $5, nullif($6::bytea, ''), $7)",
+            self.log,
+            position,
+            &request.capability_hash[..],
+            // Nobody can join a channel that all have left.
+            if roster.accounts.is_empty() { &[] } else { &request.group_info[..] },
+            &request.commit[..],
+            &request.welcome[..],
+            log::column(request.after_commit),
+        )
+        .execute(connection)
+        .await?;
+        Ok(position)
+    }
+}

@@ -1,0 +1,42 @@
+//! Which of two domains is the hub of a direct chat. The one that sorts first decides, and it names
+//! whichever asked first.
+
+use std::time::Duration;
+
+use qpc_identity::Domain;
+use qpc_runtime::{Context, database::PgPool};
+
+/// By then the chat's log is here, or was never made.
+const LIFETIME: Duration = Duration::from_secs(30 * 86_400);
+const SWEEP_PERIOD: Duration = Duration::from_secs(3600);
+
+pub(crate) async fn choose_hub(
+    pool: &PgPool,
+    direct_key: &[u8],
+    asker: &Domain,
+    own: &Domain,
+) -> sqlx::Result<String> {
+    sqlx::query_scalar!(
+        "INSERT INTO delivery.pairs (direct_key, hub)
+         SELECT $1, coalesce((SELECT coalesce(hub, $3) FROM delivery.channels JOIN delivery.logs ON id = log WHERE direct_key = $1), $2)
+         ON CONFLICT (direct_key) DO UPDATE SET chosen_at = now() RETURNING hub",
+        direct_key,
+        asker.as_str(),
+        own.as_str(),
+    )
+    .fetch_one(pool)
+    .await
+}
+
+pub(crate) fn start_sweeping(context: &Context, pool: PgPool) {
+    context.every("choices of hubs", SWEEP_PERIOD, move || {
+        let pool = pool.clone();
+        async move {
+            let old = sqlx::query!(
+                "DELETE FROM delivery.pairs WHERE chosen_at < now() - make_interval(secs => $1)",
+                LIFETIME.as_secs_f64(),
+            );
+            Ok(old.execute(&pool).await.map(drop)?)
+        }
+    });
+}

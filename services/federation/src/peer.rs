@@ -1,0 +1,88 @@
+//! One other domain, as a replica holds it while it is listed.
+
+use std::sync::{Mutex, atomic::AtomicBool};
+
+use qpc_identity::{Domain, PublicKey};
+use qpc_runtime::{Config, config::HostPort, database::PgPool, lock};
+use tokio_util::sync::CancellationToken;
+
+use crate::{copier, inbound::Quota, keys::MAX_KEYS, link::Link, relay};
+
+pub(crate) struct Peer {
+    pub(crate) domain: Domain,
+    pub(crate) address: HostPort,
+    pub(crate) revision: i64,
+    /// Nobody here has vouched for its address.
+    pub(crate) is_discovered: bool,
+    pub(crate) link: Link,
+    pub(crate) outgoing: relay::Outgoing,
+    pub(crate) queue: copier::Queue,
+    pub(crate) quota: Quota,
+    /// Whether this replica is the one that copies to it.
+    pub(crate) is_mine: AtomicBool,
+    /// Ends its link, its connections and its copying.
+    pub(crate) gone: CancellationToken,
+    keys: Mutex<Vec<PublicKey>>,
+}
+
+/// A row of `peers`.
+pub(crate) struct Entry {
+    pub(crate) domain: Domain,
+    pub(crate) address: HostPort,
+    pub(crate) revision: i64,
+    pub(crate) is_discovered: bool,
+    pub(crate) keys: Vec<PublicKey>,
+}
+
+impl Peer {
+    pub(crate) fn new(entry: Entry, config: &Config, message_limit: usize) -> Self {
+        Self {
+            domain: entry.domain,
+            address: entry.address,
+            revision: entry.revision,
+            is_discovered: entry.is_discovered,
+            link: Link::default(),
+            outgoing: relay::Outgoing::default(),
+            queue: copier::Queue::default(),
+            quota: Quota::new(&config.federation, message_limit),
+            is_mine: AtomicBool::new(false),
+            gone: CancellationToken::new(),
+            keys: Mutex::new(entry.keys),
+        }
+    }
+
+    /// Oldest first. None if it is known by its certificate.
+    pub(crate) fn keys(&self) -> Vec<PublicKey> {
+        lock(&self.keys).clone()
+    }
+
+    /// Takes the table's keys, unless this replica has gone further since they were read.
+    pub(crate) fn learn_keys(&self, stored: Vec<PublicKey>) {
+        let mut keys = lock(&self.keys);
+        if stored.last().is_some_and(|last| !keys.contains(last)) {
+            *keys = stored;
+        }
+    }
+
+    /// The first key always stays, since it is how the peer's entry in a file is recognised.
+    pub(crate) async fn advance_keys(
+        &self,
+        pool: &PgPool,
+        known: &[PublicKey],
+        later: Vec<PublicKey>,
+    ) -> sqlx::Result<()> {
+        let mut keys = [known, &later].concat();
+        keys.drain(1..keys.len().saturating_sub(MAX_KEYS).max(1));
+        let bytes = |keys: &[PublicKey]| Vec::from_iter(keys.iter().map(|key| key.0.to_vec()));
+        sqlx::query!(
+            "UPDATE federation.peers SET keys = $3 WHERE domain = $1 AND keys = $2",
+            self.domain.as_str(),
+            &bytes(known),
+            &bytes(&keys),
+        )
+        .execute(pool)
+        .await?;
+        self.learn_keys(keys);
+        Ok(())
+    }
+}

@@ -11,7 +11,7 @@ TOOLS := .cache/tools/bin
 # The whole-system tests mostly wait, so one more than there are cores ends sooner.
 export RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 
-.PHONY: help demo test test-full lint build setup measure measure-cache
+.PHONY: help demo test test-full lint build setup measure measure-cache measure-federation
 .NOTPARALLEL:
 
 help:
@@ -22,6 +22,7 @@ help:
 	@echo 'make build      qpc, qpc-server and qpc-ops'
 	@echo 'make measure    start-up, memory, latency, large groups, catch-up and the directory, of a release build'
 	@echo 'make measure-cache  downloads beside nginx, and a 1 GiB file across restarts'
+	@echo 'make measure-federation  what a second domain adds, and how fast a backlog drains'
 	@echo 'make setup      only PostgreSQL, for `qpc-server dev`'
 
 demo: setup build
@@ -59,3 +60,8 @@ measure-cache: setup
 	@scripts/setup compiler curl nginx
 	$(LINKER) $(CARGO) build --locked --release --bins
 	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --example measure_cache -- $(ONLY)
+
+measure-federation: setup
+	@scripts/setup compiler
+	$(LINKER) $(CARGO) build --locked --release --bins
+	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --example measure_federation

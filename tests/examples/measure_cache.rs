@@ -12,7 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use qpc_tests::{Blobs, Curl, Port, Program, Running, Service, Stack, User, eventually};
+use qpc_tests::{Blobs, Curl, Port, Program, Running, Service, Stack, User, eventually, megabytes};
 
 const GIB: u64 = 1 << 30;
 const ROUNDS: usize = 5;
@@ -132,13 +132,6 @@ impl Memory {
 async fn of_server(stack: &Stack, field: &str) -> f64 {
     megabytes(stack.pid(Service::Cache).await, field)
         + megabytes(stack.pid(Service::Gateway).await, field)
-}
-
-/// 0 for a process that has ended.
-fn megabytes(pid: u32, field: &str) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    let line = status.lines().find_map(|line| line.strip_prefix(field));
-    line.and_then(|line| line.split_whitespace().nth(1)?.parse().ok()).unwrap_or(0.0) * 1024.0 / 1e6
 }
 
 fn check_and_remove(copy: &Path, original: &Path) -> Result<()> {

@@ -45,7 +45,7 @@ pub use http::{Metrics, get, post};
 pub use peer::{PeerConnection, RawPeer};
 pub use pooler::Pooler;
 pub use ports::Port;
-pub use process::{Output, Program, Running, is_running, signal};
+pub use process::{Output, Program, Running, is_running, megabytes, signal};
 pub use qpc_rpc::Service;
 pub use relay::Relay;
 pub use replica::{Replica, ReplicaBuilder};

@@ -319,3 +319,10 @@ fn json_lines(text: &str) -> Vec<Value> {
         |line| serde_json::from_str(line).unwrap_or_else(|_| panic!("not JSON: {line:.400}"));
     text.lines().map(parse).collect()
 }
+
+/// A size in `/proc/PID/status`, such as `VmRSS`. 0 for a process that has ended.
+pub fn megabytes(pid: u32, field: &str) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let line = status.lines().find_map(|line| line.strip_prefix(field));
+    line.and_then(|line| line.split_whitespace().nth(1)?.parse().ok()).unwrap_or(0.0) * 1024.0 / 1e6
+}

@@ -33,6 +33,11 @@ impl Stack {
         self.metrics().await.value(selector).unwrap_or_default()
     }
 
+    /// The same, of the one process that runs `service`.
+    pub async fn metric_of(&self, service: Service, selector: &str) -> f64 {
+        Metrics::scrape(self.metrics_address(service)).await.value(selector).unwrap_or_default()
+    }
+
     /// Where the process that runs `service` serves `/metrics`, `/healthz` and `/readyz`.
     pub fn metrics_address(&self, service: Service) -> SocketAddr {
         if self.settings.split {

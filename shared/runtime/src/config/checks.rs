@@ -23,6 +23,13 @@ impl Config {
         let mut note = |outcome: Result<(), Fatal>| {
             mistakes.extend(outcome.err().map(|error| error.to_string()))
         };
+        if services.contains(&Service::Federation) {
+            note(self.check_federation(services.len() == 1));
+        }
+        // While it is off, it needs no database and no key.
+        let services = &Vec::from_iter(
+            services.iter().copied().filter(|&it| it != Service::Federation || self.federates()),
+        )[..];
         note(self.check_token(services));
         note(self.check_db_key(services));
         if services.contains(&Service::Gateway) {
@@ -32,9 +39,6 @@ impl Config {
             let names = "`cache.tls_cert` and `cache.tls_key`";
             note(check_pair(&self.cache.tls_cert, &self.cache.tls_key, names));
             note(self.check_bucket());
-        }
-        if services.contains(&Service::Federation) {
-            note(self.check_federation(services.len() == 1));
         }
         note(self.check_limits());
         note(telemetry::log_filter(self).map(drop));

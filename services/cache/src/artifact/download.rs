@@ -16,8 +16,11 @@ use crate::{
     uses::{HOLD, Hold},
 };
 
-/// Blobs that are read while an earlier one is sent.
+/// Runs of blobs that are read while an earlier one is sent.
 const READ_AHEAD: usize = 3;
+
+/// Files take no memory, so a run has several, which saves waking a thread for each.
+const FILES_PER_RUN: usize = 4;
 
 /// Less than this is sent sooner from memory, together with the answer's head.
 const SMALLEST_FILE_PIECE: usize = 64 * 1024;
@@ -48,7 +51,7 @@ impl Download {
         range: Range<u64>,
         takes_files: bool,
     ) -> Result<Option<Self>, Fault> {
-        let file = artifact.file;
+        let (file, takes_files) = (artifact.file, takes_files && cache.store.has_files());
         let (blobs, hold) = if range.end <= PART_BYTES {
             (Vec::from_iter(artifact.first_blob.clone()), None)
         } else {
@@ -65,7 +68,7 @@ impl Download {
         });
         let first = match pieces.next() {
             None => Some(Piece::Bytes(Bytes::new())),
-            Some(piece) => read(cache, file, piece, takes_files).await?,
+            Some(piece) => read_run(cache, file, vec![piece], takes_files).await.remove(0)?,
         };
         let rest = pieces.collect();
         Ok(first.map(|first| Self { cache: cache.clone(), file, first, takes_files, rest, hold }))
@@ -74,16 +77,23 @@ impl Download {
     /// It fails, short of the range's end, at the first blob that does not pass its check.
     pub(crate) fn into_stream(self) -> impl Stream<Item = anyhow::Result<Piece>> + Send {
         let Self { cache, file, first, takes_files, rest, hold } = self;
-        let reads = stream::iter(rest).map(move |piece| {
-            let (cache, _hold) = (cache.clone(), &hold);
-            // A task of its own, since the stream is not polled while the client takes a blob.
-            AbortOnDropHandle::new(tokio::spawn(async move {
-                read(&cache, file, piece, takes_files).await
-            }))
-        });
+        let reads = stream::iter(rest).chunks(if takes_files { FILES_PER_RUN } else { 1 }).map(
+            move |run| {
+                let (cache, _hold) = (cache.clone(), &hold);
+                // A task of its own, since the stream is not polled while the client takes a blob.
+                AbortOnDropHandle::new(tokio::spawn(async move {
+                    read_run(&cache, file, run, takes_files).await
+                }))
+            },
+        );
         let rest = reads
             .buffered(READ_AHEAD)
-            .map(|outcome| outcome??.ok_or_else(|| anyhow::anyhow!("the artifact is gone")));
+            .flat_map(|run| {
+                stream::iter(
+                    run.unwrap_or_else(|error| vec![Err(anyhow::Error::from(error).into())]),
+                )
+            })
+            .map(|outcome| outcome?.ok_or_else(|| anyhow::anyhow!("the artifact is gone")));
         stream::iter([Ok(first)]).chain(rest)
     }
 }
@@ -107,29 +117,40 @@ async fn hold_blobs(cache: &Cache, file: FileId, range: &Range<u64>) -> sqlx::Re
     .await
 }
 
-/// `None` if the blob went with its file. A damaged artifact is removed, so that the next request
-/// is a miss, and the build that follows uploads it again.
-async fn read(
+/// The outcome for each blob, up to the first that fails.
+async fn read_run(
     cache: &Cache,
     file: FileId,
-    (blob, wanted): (Blob, Range<usize>),
+    run: Vec<(Blob, Range<usize>)>,
     takes_files: bool,
-) -> Result<Option<Piece>, Fault> {
-    let length = wanted.len();
-    let piece = async {
-        if takes_files
-            && length >= SMALLEST_FILE_PIECE
-            && let Some(file) = cache.store.open_checked(&blob).await?
-        {
-            return Ok(Piece::File(file, wanted));
+) -> Vec<Result<Option<Piece>, Fault>> {
+    let large =
+        run.iter().take_while(|(_, wanted)| takes_files && wanted.len() >= SMALLEST_FILE_PIECE);
+    let blobs = large.map(|(blob, _)| blob.clone()).collect();
+    let (mut files, mut outcomes) = (cache.store.open_checked(blobs).await.into_iter(), Vec::new());
+    for (blob, wanted) in run {
+        let length = wanted.len();
+        let outcome = match files.next() {
+            Some(opened) => Ok(Some(Piece::File(opened, wanted))),
+            None => {
+                read(cache, file, &blob).await.map(|data| Some(Piece::Bytes(data?.slice(wanted))))
+            }
+        };
+        let has_failed = !matches!(outcome, Ok(Some(_)));
+        outcomes.push(outcome);
+        if has_failed {
+            break;
         }
-        cache.store.read(&blob).await.map(|data| Piece::Bytes(data.slice(wanted)))
-    };
-    let error = match piece.await {
-        Ok(piece) => {
-            cache.metrics.count_bytes(Kind::Artifact, "out", length);
-            return Ok(Some(piece));
-        }
+        cache.metrics.count_bytes(Kind::Artifact, "out", length);
+    }
+    outcomes
+}
+
+/// `None` if the blob went with its file. A damaged artifact is removed, so that the next request
+/// is a miss, and the build that follows uploads it again.
+async fn read(cache: &Cache, file: FileId, blob: &Blob) -> Result<Option<Bytes>, Fault> {
+    let error = match cache.store.read(blob).await {
+        Ok(data) => return Ok(Some(data)),
         Err(error) if error.is_loss() => error,
         Err(error) => return Err(error.into()),
     };

@@ -98,26 +98,29 @@ impl Folder {
         .await
     }
 
-    /// Like [`Folder::read`], but it gives the file and keeps none of its bytes.
-    pub(super) async fn open_checked(&self, blob: &Blob) -> Result<File, StoreError> {
-        let (this, blob) = (self.clone(), blob.clone());
-        blocking(move || {
-            let (mut file, version) = this.open(&blob)?;
-            if version.is_some_and(|version| this.checked.holds(blob.id, version)) {
-                return Ok(file);
-            }
-            let (mut window, mut digest) =
-                ([0; WINDOW_BYTES], crc_fast::Digest::new(blob::CHECKSUM));
-            while let count @ 1.. = file.read(&mut window)? {
-                digest.update(&window[..count]);
-            }
-            if digest.finalize().cast_signed() != blob.checksum {
-                return Err(this.damaged(&blob));
-            }
-            version.inspect(|&version| this.checked.note(blob.id, version));
-            Ok(file)
-        })
-        .await
+    /// Like [`Folder::read`], but it gives the files and keeps none of their bytes. It stops before
+    /// the first that fails.
+    pub(super) async fn open_checked(&self, blobs: Vec<Blob>) -> Vec<File> {
+        let this = self.clone();
+        let open = move || blobs.iter().map_while(|blob| this.open_and_check(blob).ok()).collect();
+        spawn_blocking(open).await.unwrap_or_default()
+    }
+
+    /// It blocks.
+    fn open_and_check(&self, blob: &Blob) -> Result<File, StoreError> {
+        let (mut file, version) = self.open(blob)?;
+        if version.is_some_and(|version| self.checked.holds(blob.id, version)) {
+            return Ok(file);
+        }
+        let (mut window, mut digest) = ([0; WINDOW_BYTES], crc_fast::Digest::new(blob::CHECKSUM));
+        while let count @ 1.. = file.read(&mut window)? {
+            digest.update(&window[..count]);
+        }
+        if digest.finalize().cast_signed() != blob.checksum {
+            return Err(self.damaged(blob));
+        }
+        version.inspect(|&version| self.checked.note(blob.id, version));
+        Ok(file)
     }
 
     /// object_store writes to `NAME#N` first, and lists no such file.

@@ -69,10 +69,17 @@ impl Store {
         outcome.map_err(|error| self.note(error))
     }
 
-    /// The blob as an open file, if the store is a folder. It is checked as by [`Store::read`].
-    pub(crate) async fn open_checked(&self, blob: &Blob) -> Result<Option<File>, StoreError> {
-        let Some(folder) = &self.folder else { return Ok(None) };
-        folder.open_checked(blob).await.map(Some).map_err(|error| self.note(error))
+    pub(crate) fn has_files(&self) -> bool {
+        self.folder.is_some()
+    }
+
+    /// The first blobs as open files, as far as they are files and pass their check. [`Store::read`]
+    /// says what is wrong with the next.
+    pub(crate) async fn open_checked(&self, blobs: Vec<Blob>) -> Vec<File> {
+        match &self.folder {
+            Some(folder) if !blobs.is_empty() => folder.open_checked(blobs).await,
+            _ => Vec::new(),
+        }
     }
 
     pub(crate) async fn delete(&self, paths: Vec<Path>) -> Result<(), StoreError> {

@@ -175,9 +175,12 @@ async fn a_new_witness_audits_epochs_that_were_stored_without_their_proofs() {
         );
     }
 
-    // One source gets only so many connections.
-    let idle = join_all([(); 32].map(|()| TcpStream::connect(stack.directory_address()))).await;
-    assert_eq!(get(stack.directory_address(), "/v1/directory/key").await, None);
+    // One source gets only so many connections. An earlier request may hold a place a moment longer.
+    let mut idle = join_all([(); 32].map(|()| TcpStream::connect(stack.directory_address()))).await;
+    while get(stack.directory_address(), "/v1/directory/key").await.is_some() {
+        idle.push(TcpStream::connect(stack.directory_address()).await);
+        assert!(idle.len() < 64);
+    }
     drop(idle);
     eventually("room", async || {
         get(stack.directory_address(), "/v1/directory/key").await.is_some()

@@ -1,6 +1,6 @@
 //! Services follow PostgreSQL to a promoted standby, with no restart and no change of settings.
 
-use qpc_tests::{Cluster, Service, User, eventually, get};
+use qpc_tests::{Cluster, User, eventually, get};
 
 #[tokio::test]
 async fn services_leave_a_primary_that_has_turned_read_only_and_find_the_new_one() {
@@ -39,7 +39,7 @@ async fn services_leave_a_primary_that_does_not_know_that_it_has_been_replaced()
     alice.send("bob", "before").await;
 
     cluster.database.promote().await;
-    for service in Service::BEHIND_GATEWAY {
+    for &service in &Cluster::SERVICES[1..] {
         for number in 0..Cluster::REPLICAS {
             let log = async || cluster.replica(service, number).process.stderr();
             eventually("a replica to notice", async || log().await.contains("failed over")).await;
@@ -53,7 +53,7 @@ async fn services_leave_a_primary_that_does_not_know_that_it_has_been_replaced()
 }
 
 async fn wait_for_readiness(cluster: &Cluster, status: u16) {
-    for service in Service::BEHIND_GATEWAY {
+    for &service in &Cluster::SERVICES[1..] {
         for number in 0..Cluster::REPLICAS {
             let address = cluster.replica(service, number).metrics_address();
             let has_it = async || get(address, "/readyz").await.unwrap().0 == status;

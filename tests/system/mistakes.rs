@@ -53,7 +53,7 @@ async fn bounded_a_message_that_cannot_be_sent_is_refused_and_never_goes_out() {
     let (alice, bob) = (stack.register("alice").await, stack.register("bob").await);
     let (largest, too_large) = ("x".repeat(2048), "x".repeat(2049));
     alice.run(&["send", "carol", "too early"]).await.fails(1, "no account named carol@localhost");
-    alice.run(&["send", "bob@elsewhere.example", "hello"]).await.fails(1, "no other domain");
+    alice.run(&["send", "bob@elsewhere.example", "hello"]).await.fails(1, "does not federate with");
     alice.run(&["history", "carol"]).await.fails(1, "no account named");
     alice.run(&["send", "bob", ""]).await.fails(2, "empty");
     alice.run(&["send", "bob", "--jsno"]).await.fails(2, "no option --jsno");

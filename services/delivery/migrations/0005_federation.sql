@@ -32,4 +32,4 @@ CREATE TABLE delivery.pairs (
     hub        text NOT NULL,
     chosen_at  timestamptz NOT NULL DEFAULT now()
 );
-CREATE INDEX ON delivery.pairs (chosen_at);
+CREATE INDEX ON delivery.pairs (hub, chosen_at);

@@ -27,6 +27,7 @@ pub(crate) struct Handlers {
     pub(crate) appender: Appender,
     pub(crate) committer: Committer,
     pub(crate) forwarder: Forwarder,
+    pub(crate) copies: Copies,
 }
 
 #[tonic::async_trait]
@@ -201,7 +202,7 @@ impl DeliveryService for Handlers {
     ) -> Answer<pb::StorePagesResponse> {
         let pb::StorePagesRequest { hub, pages } = request.into_inner();
         answer(async {
-            let store = Copies(self.committer.clone()).store(domain(&hub)?, pages);
+            let store = self.copies.clone().store(domain(&hub)?, pages);
             let receipts = self.committer.detach(async { Ok(store.await) }).await?;
             Ok(pb::StorePagesResponse { receipts })
         })

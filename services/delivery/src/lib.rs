@@ -39,18 +39,22 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
     let relay = Relay::new(&context).await;
     retention::start(&context, pool.clone(), metrics.expired.clone());
     hub::pair::start_sweeping(&context, pool.clone());
+    copy::start_sweeping(&context, pool.clone());
+    let appender = append::Appender::start(&pool, &followers, &watchers, &metrics);
+    let committer = commit::Committer {
+        pool: pool.clone(),
+        auth: AuthServiceClient::new(context.channel(Service::Auth).await),
+        config: context.config.clone(),
+        followers,
+        watchers,
+        relay: relay.clone(),
+        metrics,
+    };
     let handlers = grpc::Handlers {
-        appender: append::Appender::start(&pool, &followers, &watchers, &metrics),
-        forwarder: copy::Forwarder::new(pool.clone(), context.config.clone(), relay.clone()),
-        committer: commit::Committer {
-            pool: pool.clone(),
-            auth: AuthServiceClient::new(context.channel(Service::Auth).await),
-            config: context.config.clone(),
-            followers,
-            watchers,
-            relay,
-            metrics,
-        },
+        appender,
+        forwarder: copy::Forwarder::new(pool.clone(), context.config.clone(), relay),
+        copies: copy::Copies::new(committer.clone()),
+        committer,
         context: context.clone(),
         pool,
     };

@@ -12,6 +12,7 @@ mod handshake;
 mod inbound;
 mod keys;
 mod link;
+mod memory;
 mod metrics;
 pub mod operator;
 mod peer;
@@ -60,6 +61,7 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
         keys: keys::Keys::load(&context, &pool).await?,
         discovery: discovery::Discovery::new(&config)?,
         registry: registry::Registry::new(),
+        memory_of_discovered: memory::Memory::of_all_discovered(message_limit(&config)),
         metrics: metrics::FederationMetrics::new(&context.metrics),
         auth: context.channel(Service::Auth).await,
         delivery: context.channel(Service::Delivery).await,
@@ -95,6 +97,7 @@ struct Federation {
     tls: handshake::Tls,
     registry: registry::Registry,
     discovery: discovery::Discovery,
+    memory_of_discovered: memory::Memory,
     metrics: metrics::FederationMetrics,
     auth: Channel,
     delivery: Channel,
@@ -106,12 +109,12 @@ impl Federation {
     fn delivery(&self) -> DeliveryServiceClient<Channel> {
         DeliveryServiceClient::new(self.delivery.clone()).max_decoding_message_size(MESSAGE_BYTES)
     }
+}
 
-    /// The longest gRPC message that a peer may send: a full batch, or one entry with all that comes with it.
-    fn message_limit(&self) -> usize {
-        let limits = &self.config.limits;
-        limits.commit_size.0.max(limits.message_size.0) as usize + 2 * qpc_wire::limits::COPY_BYTES
-    }
+/// The longest gRPC message that a peer may send: a full batch, or one entry with all that comes with it.
+fn message_limit(config: &Config) -> usize {
+    let limits = &config.limits;
+    limits.commit_size.0.max(limits.message_size.0) as usize + 2 * qpc_wire::limits::COPY_BYTES
 }
 
 /// Another domain's words, fit for a log line, a table or a user's error.

@@ -3,10 +3,12 @@
 use std::sync::{Mutex, atomic::AtomicBool};
 
 use qpc_identity::{Domain, PublicKey};
-use qpc_runtime::{Config, config::HostPort, database::PgPool, lock};
+use qpc_runtime::{config::HostPort, database::PgPool, lock};
 use tokio_util::sync::CancellationToken;
 
-use crate::{copier, inbound::Quota, keys::MAX_KEYS, link::Link, relay};
+use crate::{
+    Federation, copier, inbound::Quota, keys::MAX_KEYS, link::Link, memory::Memory, relay,
+};
 
 pub(crate) struct Peer {
     pub(crate) domain: Domain,
@@ -35,16 +37,18 @@ pub(crate) struct Entry {
 }
 
 impl Peer {
-    pub(crate) fn new(entry: Entry, config: &Config, message_limit: usize) -> Self {
+    pub(crate) fn new(entry: Entry, federation: &Federation) -> Self {
+        let shared = entry.is_discovered.then_some(&federation.memory_of_discovered);
+        let memory = Memory::of_one(crate::message_limit(&federation.config), shared);
         Self {
             domain: entry.domain,
             address: entry.address,
             revision: entry.revision,
             is_discovered: entry.is_discovered,
             link: Link::default(),
-            outgoing: relay::Outgoing::default(),
+            outgoing: relay::Outgoing::new(memory.awaited.clone()),
             queue: copier::Queue::default(),
-            quota: Quota::new(&config.federation, message_limit),
+            quota: Quota::new(&federation.config.federation, memory),
             is_mine: AtomicBool::new(false),
             gone: CancellationToken::new(),
             keys: Mutex::new(entry.keys),

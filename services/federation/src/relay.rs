@@ -15,21 +15,32 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{Federation, link, peer::Peer, quoted};
+use crate::{
+    Federation,
+    link::{self, SMALL_ANSWER_BYTES},
+    memory::Room,
+    message_limit,
+    peer::Peer,
+    quoted,
+};
 
 const CALLS_IN_FLIGHT: usize = 64;
+
+/// Enough for a part of a file, or for a full lookup of the largest records.
+const ANSWER_BYTES: usize = 2 << 20;
 
 /// A peer that has let a call time out gets this long for the next, until it answers one.
 const STALLED_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Outgoing {
     places: Semaphore,
+    room: Room,
     is_stalled: AtomicBool,
 }
 
-impl Default for Outgoing {
-    fn default() -> Self {
-        Self { places: Semaphore::new(CALLS_IN_FLIGHT), is_stalled: AtomicBool::new(false) }
+impl Outgoing {
+    pub(crate) fn new(room: Room) -> Self {
+        Self { places: Semaphore::new(CALLS_IN_FLIGHT), room, is_stalled: AtomicBool::new(false) }
     }
 }
 
@@ -39,8 +50,10 @@ pub(crate) async fn relay(
     call: pb::RelayedCall,
 ) -> Result<pb::RelayedAnswer, WireError> {
     // The rest of the caller's deadline is for its copy to catch up, and for saying what went wrong.
-    let (deadline, limit) =
-        (federation.config.internal.timeout.mul_f32(0.6), federation.message_limit());
+    let (deadline, limit) = (
+        federation.config.internal.timeout.mul_f32(0.6),
+        answer_limit(call.method, message_limit(&federation.config)),
+    );
     let (domain, method) = (peer.domain.clone(), call.method);
     let patience =
         if peer.outgoing.is_stalled.load(Ordering::Relaxed) { STALLED_PATIENCE } else { deadline };
@@ -60,6 +73,14 @@ pub(crate) async fn relay(
     outcome
 }
 
+fn answer_limit(method: u32, largest: usize) -> usize {
+    match Method::from_relayed(method) {
+        Some(Method::GetGroupInfo | Method::ClaimKeyPackages) => largest,
+        Some(Method::Append | Method::Commit) | None => SMALL_ANSWER_BYTES,
+        Some(_) => ANSWER_BYTES,
+    }
+}
+
 async fn ask(
     peer: &Peer,
     call: pb::RelayedCall,
@@ -67,6 +88,8 @@ async fn ask(
     limit: usize,
 ) -> Result<pb::RelayedAnswer, String> {
     let _place = peer.outgoing.places.acquire().await;
+    let _room =
+        if limit > SMALL_ANSWER_BYTES { Some(peer.outgoing.room.take(limit).await) } else { None };
     let mut has_broken = false;
     loop {
         let connection = peer.link.soon().await?;

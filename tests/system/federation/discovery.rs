@@ -125,6 +125,19 @@ async fn open_domains_find_each_other_and_nothing_leads_to_a_private_address_una
     a.await_peer_error("far.localhost", "only private addresses").await;
     assert_eq!(trap.accept().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
 
+    // With the list full of peers that are down, one gives way.
+    a.ops(&["peer", "block", "far.localhost"]).await.ok();
+    b.ops(&["peer", "block", "a.localhost"]).await.ok();
+    a.ops(&["peer", "remove", "b.localhost"]).await.ok();
+    let fill = "INSERT INTO federation.peers SELECT 'n' || n || '.localhost', address, origin, keys
+                FROM federation.peers, generate_series(1, 1000) AS n WHERE domain = 'far.localhost'";
+    a.run_sql(fill).await;
+    a.await_peer_error("n1000.localhost", "only private addresses").await;
+    b.ops(&["peer", "unblock", "a.localhost"]).await.ok();
+    alice.send("bob@b.localhost", "found again").await;
+    let peers = a.ops(&["--json", "peer", "list"]).await.ok().json();
+    assert_eq!(peers.iter().filter(|peer| peer["state"] != "blocked").count(), 1000);
+
     a.reconfigure(|settings| settings.config(&config("")));
     a.restart().await;
     alice.run(&["send", "bob@b.localhost", "x"]).await.fails(1, "does not federate");

@@ -220,6 +220,97 @@ async fn a_peer_speaks_only_for_itself_and_only_in_its_own_channels() {
 }
 
 #[tokio::test]
+async fn bounded_hubs_take_only_their_part_of_an_account_and_leave_nothing_behind() {
+    let limits = "[limits]\naccount_channels = 4\nunread_invitations = 2";
+    let mut stack = Stack::builder().domain("a.example").config(limits).start().await;
+    let peers = ["one.example", "two.example"].map(RawPeer::new);
+    join_all(peers.iter().map(async |peer| stack.add_peer(&peer.card()).await.ok())).await;
+    let (address, alice, bob) = tokio::join!(
+        stack.peer_address(),
+        RawAccount::register(&stack, "alice"),
+        RawAccount::register(&stack, "bob")
+    );
+    let hubs = join_all(peers.iter().map(|peer| peer.dial("a.example", address))).await;
+    let adding =
+        |channel: u8, (position, head): (u64, u64), name: &str, account: &RawAccount| pb::Page {
+            channel: ChannelId([channel; 16]).into(),
+            after: position - 1,
+            commit: "commit".into(),
+            share: Some(pb::Share {
+                position,
+                suite: 1,
+                members: vec![member(&format!("{name}@a.example"), &[account])],
+                invited: vec![account.device.into()],
+                ..Default::default()
+            }),
+            head,
+            ..Default::default()
+        };
+    let store = async |hub: usize, page| {
+        hubs[hub].copy(vec![page]).await.unwrap().remove(0).map_err(|error| error.message)
+    };
+    for (channel, (hub, refusal)) in (1..).zip([
+        (0, None),
+        (0, None),
+        (0, Some("your domain's")),
+        (1, None),
+        (1, Some("other domains'")),
+    ]) {
+        let outcome = store(hub, adding(channel, (1, 1), "alice", &alice)).await;
+        assert!(
+            refusal.map_or(outcome == Ok(1), |words| outcome
+                .clone()
+                .is_err_and(|it| it.contains(words))),
+            "{channel}: {outcome:?}"
+        );
+    }
+    let twice = vec![adding(6, (1, 1), "bob", &bob); 2];
+    assert_eq!(code(hubs[0].copy(twice).await), Some(ErrorCode::BadRequest));
+    let roster = [member("bob@a.example", &[&bob]), member("alice@a.example", &[&alice])];
+    let local = pb::CommitRequest {
+        invited: vec![alice.device.into()],
+        welcome: "w".into(),
+        ..commit(ChannelId([9; 16]), 0, &roster)
+    };
+    bob.connect(&stack).await.call(local).await.unwrap();
+
+    // Neither a full account nor a missing one keeps a later member out.
+    for (channel, name) in [(6, "alice"), (7, "nobody")] {
+        assert_eq!(store(0, adding(channel, (1, 2), name, &alice)).await, Ok(1));
+    }
+    assert_eq!(store(0, adding(6, (2, 2), "bob", &bob)).await, Ok(2));
+
+    let sql = stack.sql().await;
+    let made_up = "INSERT INTO delivery.pairs SELECT int4send(n), 'one.example' FROM generate_series(1, 10010) AS n";
+    sqlx::query(made_up).execute(&sql).await.unwrap();
+    let body =
+        pb::ChooseHubRequest { addresses: vec!["alice@a.example".into(), "x@one.example".into()] };
+    let call = pb::RelayedCall {
+        method: qpc_wire::CHOOSE_HUB,
+        body: prost::Message::encode_to_vec(&body).into(),
+        ..Default::default()
+    };
+    hubs[0].client.clone().serve(pb::ServeRequest { call: Some(call) }).await.unwrap();
+    let pairs: i64 =
+        sqlx::query_scalar("SELECT count(*) FROM delivery.pairs").fetch_one(&sql).await.unwrap();
+    assert_eq!(pairs, 10_000);
+
+    let expire =
+        "DELETE FROM delivery.entries; UPDATE delivery.logs SET expired = head, oldest_at = NULL";
+    sqlx::raw_sql(expire).execute(&sql).await.unwrap();
+    sql.close().await;
+    stack.restart().await;
+    let (sql, left) = (
+        stack.sql().await,
+        "SELECT array_agg(get_byte(name, 0) ORDER BY name) FROM delivery.logs WHERE kind = 1",
+    );
+    qpc_tests::eventually("the empty copy to go", async || {
+        sqlx::query_scalar::<_, Vec<i32>>(left).fetch_one(&sql).await.unwrap() == [1, 2, 4, 6, 9]
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn bounded_a_peer_that_floods_sends_too_much_or_stalls_costs_the_others_nothing() {
     let limits = "[federation]\ncall_rate = 10\n[limits]\nmessage_size = '10kB'\ncommit_size = '100kB'\n[internal]\ntimeout = '4s'";
     let (a, b) = tokio::join!(

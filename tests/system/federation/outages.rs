@@ -63,6 +63,61 @@ async fn durable_while_a_hub_is_away_its_messages_are_queued_and_other_chats_go_
 }
 
 #[tokio::test]
+async fn durable_what_was_copied_is_read_past_a_new_name_and_up_to_a_removal_with_the_hub_away() {
+    let [mut a, b] = Stack::federated(["a.example", "b.example"]).await;
+    let (alice, bob, carol) =
+        tokio::join!(a.register("alice"), b.register("bob"), b.register("carol"));
+    alice.ok(&["group", "create", "old", "bob@b.example", "carol@b.example"]).await;
+    post(&alice, "old", "first").await;
+    tokio::join!(bob.receives(&["first"]), carol.receives(&["first"]));
+    alice.ok(&["group", "rename", "old", "new"]).await;
+    post(&alice, "new", "second").await;
+    alice.ok(&["group", "remove", "new", "carol@b.example"]).await;
+    a.await_copies().await;
+    a.stop().await.ok();
+
+    tokio::join!(bob.receives(&["second"]), carol.receives(&["second"]));
+    a.restart().await;
+    b.await_link("a.example").await;
+    assert_eq!(members(&bob, "new").await, ["alice@a.example", "bob@b.example"]);
+}
+
+#[tokio::test]
+async fn a_sender_that_cannot_be_proved_is_waited_for_only_while_that_is_of_use() {
+    let [mut a, b] = Stack::federated(["a.example", "b.example"]).await;
+    let (alice, bob, carol, dan) = tokio::join!(
+        a.register("alice"),
+        b.register("bob"),
+        b.register("carol"),
+        b.register("dan")
+    );
+    bob.ok(&["group", "create", "team", "alice@a.example", "carol", "dan"]).await;
+    bob.ok(&["group", "promote", "team", "dan"]).await;
+    post(&alice, "team", "one").await;
+    post(&bob, "team", "two").await;
+
+    // With the domain blocked, its message is a gap. The next one is not, once it can be proved.
+    b.ops(&["peer", "block", "a.example"]).await.ok();
+    let events = carol.json(&["recv"]).await;
+    assert!(
+        events.iter().any(|event| event["type"] == "gap") && User::texts(&events) == ["two"],
+        "{events:#?}"
+    );
+    b.ops(&["peer", "unblock", "a.example"]).await.ok();
+    a.await_link("b.example").await;
+    post(&alice, "team", "three").await;
+    carol.receives(&["three"]).await;
+
+    // Dan has stopped at her first word, and need not wait for her domain to take her out.
+    post(&bob, "team", "four").await;
+    a.stop().await.ok();
+    assert_eq!(User::texts(&dan.json(&["recv"]).await), [""; 0]);
+    dan.ok(&["group", "remove", "team", "alice@a.example"]).await;
+    assert_eq!(User::texts(&dan.json(&["recv"]).await), ["two", "four"]);
+    assert_eq!(members(&carol, "team").await.len(), 3);
+}
+
+#[tokio::test]
 async fn an_entry_that_a_peer_refuses_holds_up_only_its_own_channel() {
     let small = "[limits]\nmessage_size = '10kB'\ncommit_size = '100kB'";
     let (a, mut b) = tokio::join!(

@@ -70,7 +70,8 @@ async fn a_split_service_is_given_only_its_own_secrets_and_all_the_files_it_may_
             assert_eq!(variables.contains(&stack.role_url(other)), other == service);
             assert_eq!(variables.contains(&format!("/{other}-key.pem")), other == service);
         }
-        let holds_keys = matches!(service, Service::Auth | Service::KeyTransparency);
+        let holds_keys =
+            matches!(service, Service::Auth | Service::KeyTransparency | Service::Federation);
         assert_eq!(variables.contains(&stack.db_key()), holds_keys);
     }
 

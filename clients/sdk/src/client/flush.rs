@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
+use qpc_identity::Domain;
 use qpc_wire::{ChannelId, ErrorCode, MessageId, pb};
 use tokio::sync::OwnedMutexGuard;
 
@@ -24,6 +25,9 @@ const MAX_STEPS: u32 = 100;
 
 /// After this many, the device pauses at random, so that rivals stop colliding.
 const EAGER_STEPS: u32 = 10;
+
+/// Nor may more than those take longer than this, or a slow hub could hold every sync up.
+const LONGEST_STRUGGLE: Duration = Duration::from_secs(60);
 
 const PACKAGES_PER_THREAD: usize = 250;
 
@@ -107,26 +111,27 @@ impl Client {
             by_domain.entry(leaf.address.domain()).or_default().push(leaf.id().into());
         }
         let claims = by_domain.into_iter().map(async |(domain, devices)| {
-            let count = devices.len();
-            match self.call_in(&domain, &pb::ClaimKeyPackagesRequest { devices }).await {
-                Err(error)
-                    if !needs_all
-                        && (error.is_elsewhere()
-                            || error.code() == Some(ErrorCode::NoSuchDomain)) =>
-                {
-                    Ok(Vec::new())
-                }
-                outcome => {
-                    outcome.map(|claimed| claimed.packages.into_iter().take(count).collect())
-                }
-            }
+            let (count, is_other) = (devices.len(), domain != self.address().domain());
+            let packages =
+                match self.call_in(&domain, &pb::ClaimKeyPackagesRequest { devices }).await {
+                    Err(error)
+                        if !needs_all && is_other && (error.is_elsewhere() || error.is_final()) =>
+                    {
+                        Vec::new()
+                    }
+                    outcome => outcome?.packages.into_iter().take(count).collect(),
+                };
+            Ok::<_, Error>(packages.into_iter().map(move |one| (domain.clone(), one.body)))
         });
-        let (packages, now) = (try_join_all(claims).await?.concat(), self.0.now());
-        let check = |part: &[pb::ClaimedKeyPackage]| {
+        let packages: Vec<_> = try_join_all(claims).await?.into_iter().flatten().collect();
+        let now = self.0.now();
+        // A domain could give out another's package that is spent.
+        let check_one = move |(domain, body): &(Domain, Bytes)| {
+            key_package::check(body, now).filter(|checked| checked.leaf.address.domain() == *domain)
+        };
+        let check = |part: &[(Domain, Bytes)]| {
             let part = part.to_vec();
-            blocking(move || {
-                Vec::from_iter(part.iter().filter_map(|one| key_package::check(&one.body, now)))
-            })
+            blocking(move || Vec::from_iter(part.iter().filter_map(check_one)))
         };
         let parts = join_all(packages.chunks(PACKAGES_PER_THREAD).map(check)).await;
         Ok(parts.into_iter().flatten().collect())
@@ -257,9 +262,14 @@ impl<'a> Run<'a> {
     async fn take_steps(&mut self, mut planned: Option<Step>) -> Result<()> {
         let (client, conversation) = (self.client, self.conversation);
         let (mut fruitless, mut searched) = (0, false);
+        let mut eager_until = client.0.now();
         while fruitless < MAX_STEPS {
             fruitless += 1;
-            if fruitless > EAGER_STEPS {
+            if fruitless <= EAGER_STEPS {
+                eager_until = client.0.now();
+            } else if client.0.now() > eager_until.plus(LONGEST_STRUGGLE) {
+                break;
+            } else {
                 client
                     .pause(Duration::from_millis((random::choice::<u32>() % fruitless).into()))
                     .await;

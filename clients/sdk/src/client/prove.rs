@@ -149,8 +149,15 @@ impl Client {
     }
 
     pub(super) async fn ask_directory(&self, lookup: Arc<Lookup>) -> Result<Found> {
-        let outcome = self.ask_and_check(&lookup).await;
-        outcome.map_err(|error| error.of_directory(&lookup.domain, &self.address().domain()))
+        let (domain, start) = (&lookup.domain, self.0.now());
+        self.ask_and_check(&lookup).await.map_err(|error| {
+            let error = error.of_directory(domain, &self.address().domain());
+            // An alarm is left out, since a kept one would outlast its dismissal.
+            if matches!(error, Error::OtherDirectory { .. }) {
+                self.0.elsewhere.note(domain, start..self.0.now(), Some(&error));
+            }
+            error
+        })
     }
 
     async fn ask_and_check(&self, lookup: &Arc<Lookup>) -> Result<Found> {

@@ -12,7 +12,7 @@ use qpc_wire::{ChannelId, ErrorCode, Log, pb};
 use super::{Client, lock, outside::ConnectionId};
 use crate::{
     Conversation, Error, Result,
-    device::{Standing, Wanted},
+    device::{Absence, Standing, Wanted},
 };
 
 /// As many as fit in a small request with room to spare.
@@ -126,6 +126,7 @@ impl Client {
         let standings: BTreeMap<_, _> =
             standings.into_iter().map(|standing| (standing.channel, standing)).collect();
         let (mut behind, mut out_of_step) = (VecDeque::new(), Vec::new());
+        let mut late_notes = Vec::new();
         for (&log, status) in &statuses {
             let Log::Channel(channel) = log else { continue };
             let Some(standing) = standings.get(&channel).filter(|standing| !standing.has_ended)
@@ -142,6 +143,7 @@ impl Client {
             if !standing.is_member || !wanted {
                 continue;
             }
+            late_notes.extend(standing.note_is_late.then_some(channel));
             if status.head > standing.cursor || standing.is_held_up() {
                 behind.push_back((channel, status.head));
             } else if status.cursor < standing.cursor {
@@ -165,6 +167,9 @@ impl Client {
             {
                 behind.push_back((channel, head));
             }
+        }
+        for channel in late_notes {
+            self.ask_for_notes(channel).await?;
         }
         held_up.map_or(Ok(()), Err)?;
         for (channel, head, is_member) in out_of_step {
@@ -227,10 +232,7 @@ impl Client {
             return Ok(None);
         };
         if standing.wants_note {
-            let notes = self.call(&pb::GetNotesRequest { channel: channel.into() }).await?.notes;
-            let account_key = lock(&self.0.account_key).clone();
-            self.with(move |device| device.open_notes(channel, &notes, account_key.as_ref()))
-                .await?;
+            self.ask_for_notes(channel).await?;
         }
         if !standing.unchecked.is_empty() {
             let addresses = standing.unchecked.clone();
@@ -241,14 +243,31 @@ impl Client {
                 .cloned()
                 .zip(outcomes)
                 .filter_map(|(address, it)| Some((address, it.err()?)));
-            let mut errors: BTreeMap<_, _> =
-                errors.filter(|(_, error)| error.is_elsewhere()).collect();
-            let away = errors.keys().cloned().collect();
+            let mut errors: BTreeMap<_, _> = errors.collect();
+            let absence = |(address, error): (&Address, &Error)| match error.code() {
+                Some(ErrorCode::NoSuchDomain) => Some((address.clone(), Absence::NoPeer)),
+                _ => error.is_elsewhere().then(|| (address.clone(), Absence::Away)),
+            };
+            let absent = errors.iter().filter_map(absence).collect();
             let awaited =
-                self.with(move |device| device.checked(channel, &addresses, &away)).await?;
+                self.with(move |device| device.checked(channel, &addresses, &absent)).await?;
             awaited.and_then(|address| errors.remove(&address)).map_or(Ok(()), Err)?;
         }
         Ok(Some(standing))
+    }
+
+    async fn ask_for_notes(&self, channel: ChannelId) -> Result<()> {
+        match self.call(&pb::GetNotesRequest { channel: channel.into() }).await {
+            Err(error) if error.is_elsewhere() => {
+                self.retry_later();
+                self.with(move |device| device.postpone_notes(channel)).await
+            }
+            outcome => {
+                let (notes, account_key) = (outcome?.notes, lock(&self.0.account_key).clone());
+                self.with(move |device| device.open_notes(channel, &notes, account_key.as_ref()))
+                    .await
+            }
+        }
     }
 
     pub(super) fn note_cursor(&self, log: Log, cursor: Option<u64>) {

@@ -100,6 +100,9 @@ pub(super) struct Channel {
     /// Whether the server may have a note with settings that this device lacks.
     #[serde(default)]
     pub(super) wants_note: bool,
+    /// Whether the hub was out of reach when it was asked for that.
+    #[serde(default)]
+    pub(super) note_is_late: bool,
     /// Devices that have asked for a note, which this one's next commit carries.
     #[serde(default)]
     pub(super) owed_notes: BTreeSet<Leaf>,
@@ -127,6 +130,7 @@ pub(crate) struct Standing {
     pub(crate) unchecked: Vec<Address>,
     /// Reading waits until the notes have been asked for.
     pub(crate) wants_note: bool,
+    pub(crate) note_is_late: bool,
 }
 
 impl Standing {
@@ -183,6 +187,7 @@ impl Channel {
             ended: false,
             declined: false,
             wants_note: false,
+            note_is_late: false,
             owed_notes: BTreeSet::new(),
         }
     }
@@ -256,6 +261,7 @@ impl Channel {
             is_new: self.is_new(),
             has_ended: self.ended,
             wants_note: self.wants_note,
+            note_is_late: self.note_is_late,
             unchecked: self.doubts.awaited(),
             conversation: self.conversation,
         }
@@ -294,6 +300,7 @@ impl<'a> Device<'a> {
         match self.channel(id)? {
             // The server's list may be older than this device's own join.
             Some(channel) if channel.slot.is_none() || channel.cursor > head => Ok(()),
+            Some(channel) if channel.is_held_up() => Ok(()),
             _ if is_member => self.repair_soon(id),
             _ => self.forget(id),
         }
@@ -429,7 +436,7 @@ impl<'a> Device<'a> {
         self.drop_pending(channel)?;
         channel.slot.take().map_or(Ok(()), |slot| slot.clear(self.txn))?;
         SEEN.of(self.txn, &channel.id).clear()?;
-        (channel.doubts, channel.wants_note) = Default::default();
+        (channel.doubts, channel.wants_note, channel.note_is_late) = Default::default();
         self.lose_count(channel)?;
         self.settle_outbox(channel, u64::MAX)
     }

@@ -102,7 +102,11 @@ impl Device<'_> {
         let Some(contact) = CONTACTS.all(self.txn).get(address)? else { return Ok(None) };
         let (record, since) =
             (contact.record()?, contact.away.map_or(self.now, |(first, _)| first));
-        if record.version() < wanted.least || self.refused_record(address)?.is_some() {
+        // This device's own server has no such excuse.
+        if domain == self.me.address.domain()
+            || record.version() < wanted.least
+            || self.refused_record(address)?.is_some()
+        {
             return Ok(None);
         }
         CONTACTS

@@ -53,6 +53,7 @@ pub(crate) use monitor::Inspection;
 pub(crate) use outbox::{Batch, Fate, Receipt};
 pub(crate) use plan::Step;
 pub(crate) use profile::Profile;
+pub(crate) use review::Absence;
 
 use crate::{
     Timestamp,

@@ -45,11 +45,21 @@ impl Device<'_> {
             .find(|found| found.hash() == summary.settings_hash);
         summary.settings = found.or(summary.settings);
         self.change(id, |channel| {
-            channel.wants_note = false;
+            (channel.wants_note, channel.note_is_late) = (false, false);
             if summary.current_settings().is_none() && !summary.has_asked {
                 channel.repair = Repair::Now;
             }
 
+            self.tell(channel, &mut summary)
+        })?;
+        Ok(SUMMARIES.all(self.txn).put(&id, &summary)?)
+    }
+
+    /// Only the hub has the notes. Reading goes on without them, and each sync asks again.
+    pub(crate) fn postpone_notes(&self, id: ChannelId) -> Result<()> {
+        let Some(mut summary) = SUMMARIES.all(self.txn).get(&id)? else { return Ok(()) };
+        self.change(id, |channel| {
+            (channel.wants_note, channel.note_is_late) = (false, true);
             self.tell(channel, &mut summary)
         })?;
         Ok(SUMMARIES.all(self.txn).put(&id, &summary)?)

@@ -59,6 +59,9 @@ impl Device<'_> {
             return Ok(if is_done { Step::Done } else { Step::Refuse(not_a_member()) });
         };
         let intent = channel.intent(intent);
+        if intent.is_some_and(|intent| channel.doubts.stop_waiting(intent)) {
+            self.save(&channel)?;
+        }
         let due = channel.commit_due(self.now);
         if channel.pending.is_some() {
             return Ok(Step::Commit(channel.id, self.pending_request(channel.id)?));

@@ -124,13 +124,15 @@ impl<'a> Reader<'a> {
 
     /// Whether a commit counts may turn on its sender's record, so it waits until that can be had.
     fn stops_before(&mut self, entry: &pb::Entry) -> Result<bool> {
-        if entry.kind() != pb::EntryKind::Commit || self.channel.doubts.postponed.is_empty() {
+        if entry.kind() != pb::EntryKind::Commit
+            || self.channel.doubts.postponed.is_empty()
+            || self.channel.doubts.let_through == Some(entry.position)
+        {
             return Ok(false);
         }
         let committer = self.group()?.and_then(|group| group.committer(&entry.body));
         let by = committer.filter(|leaf| self.channel.doubts.is_postponed(leaf));
-        self.channel.doubts.stop =
-            by.map(|by| Stop { by, since: self.device.now, plaintext: None });
+        self.channel.doubts.stop = by.map(|by| Stop { by, plaintext: None });
         Ok(self.channel.doubts.stop.is_some())
     }
 
@@ -150,8 +152,7 @@ impl<'a> Reader<'a> {
                 if self.channel.doubts.is_postponed(&sender) =>
             {
                 let plaintext = Some(plaintext.to_vec().into());
-                self.channel.doubts.stop =
-                    Some(Stop { by: sender, since: self.device.now, plaintext });
+                self.channel.doubts.stop = Some(Stop { by: sender, plaintext });
                 Ok(())
             }
             Incoming::Message { sender, plaintext } => self.show(sender, &plaintext),

@@ -3,15 +3,18 @@
 //! A revoked device can write until it is removed, so whoever knows of it commits at once. And an
 //! admin could add anyone under any name, so a leaf's messages count only once a proof lists it.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use qpc_identity::{Address, PublicKey, Record};
+use qpc_identity::{Address, Domain, PublicKey, Record};
 use qpc_wire::ChannelId;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::{
-    Device,
+    Device, Intent,
     channel::{CHANNELS, Channel},
 };
 use crate::{
@@ -37,15 +40,28 @@ pub(super) struct Doubts {
     pub(super) postponed: BTreeSet<Address>,
     #[serde(default)]
     pub(super) stop: Option<Stop>,
+    /// When reading first stopped for each domain that has not answered since.
+    #[serde(default)]
+    waiting_since: BTreeMap<Domain, Timestamp>,
+    /// The position of a commit that has been waited for long enough.
+    #[serde(default)]
+    pub(super) let_through: Option<u64>,
 }
 
 /// Reading has come to an entry by a postponed account.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Stop {
     pub(super) by: Leaf,
-    pub(super) since: Timestamp,
     /// A message can be decrypted only once, so it waits here. A commit waits in the log.
     pub(super) plaintext: Option<ByteBuf>,
+}
+
+/// Why an account of another domain could not be looked up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Absence {
+    Away,
+    /// This server does not federate with it, so waiting is no use.
+    NoPeer,
 }
 
 impl Doubts {
@@ -57,6 +73,24 @@ impl Doubts {
             .map(|stop| &stop.by.address)
             .filter(|by| !self.unchecked.contains(by));
         self.unchecked.iter().chain(stopped_by).cloned().collect()
+    }
+
+    /// To commit, a device must have read the whole log. So it waits no more for a domain whose members
+    /// it is to remove, or for any if it is to leave. Says whether that concerns one.
+    pub(super) fn stop_waiting(&mut self, intent: &Intent) -> bool {
+        let is_meant = |address: &&Address| match intent {
+            Intent::Remove(removed) => removed.contains(address),
+            _ => matches!(intent, Intent::Leave),
+        };
+        let domains: Vec<_> = self.postponed.iter().filter(is_meant).map(Address::domain).collect();
+        self.waiting_since
+            .extend(domains.iter().map(|domain| (domain.clone(), Timestamp::default())));
+        !domains.is_empty()
+    }
+
+    fn forget_answered(&mut self) {
+        let domains: BTreeSet<_> = self.postponed.iter().map(Address::domain).collect();
+        self.waiting_since.retain(|domain, _| domains.contains(domain));
     }
 
     pub(super) fn is_postponed(&self, leaf: &Leaf) -> bool {
@@ -75,34 +109,36 @@ impl Device<'_> {
     }
 
     /// These accounts have been looked up for the channel, whatever came of it, but for those that
-    /// are `away`. Gives the one that reading still waits for, if any.
+    /// are `absent`. Gives the one that reading still waits for, if any.
     pub(crate) fn checked(
         &self,
         id: ChannelId,
         addresses: &[Address],
-        away: &BTreeSet<Address>,
+        absent: &BTreeMap<Address, Absence>,
     ) -> Result<Option<Address>> {
         let Some(mut channel) = self.channel(id)? else { return Ok(None) };
         self.review_again(&mut channel)?;
         let (doubts, checked) = (&mut channel.doubts, BTreeSet::from_iter(addresses));
         doubts.unchecked.retain(|address| !checked.contains(address));
         doubts.postponed.retain(|address| !checked.contains(address));
-        doubts.postponed.extend(away.iter().cloned());
-        let ended = doubts.stop.take_if(|Stop { by, since, .. }| {
-            let is_worth_waiting = away.contains(&by.address)
-                && doubts.unlisted.contains(by)
-                && self.is_recent(*since, LONGEST_STOP);
-            checked.contains(&by.address) && !is_worth_waiting
-        });
-        let awaited =
-            doubts.stop.as_ref().map(|stop| stop.by.address.clone()).filter(|by| away.contains(by));
-        if let Some(Stop { by, plaintext, .. }) = ended {
-            doubts.postponed.remove(&by.address);
-            if let Some(plaintext) = plaintext {
-                channel = self.read_kept(channel, by, &plaintext)?;
+        doubts.postponed.extend(absent.keys().cloned());
+        doubts.forget_answered();
+        let stop = doubts.stop.as_ref().filter(|stop| checked.contains(&stop.by.address));
+        let Some(by) = stop.map(|stop| stop.by.clone()) else {
+            return self.save(&channel).map(|()| None);
+        };
+        if absent.get(&by.address) == Some(&Absence::Away) && doubts.unlisted.contains(&by) {
+            let since = *doubts.waiting_since.entry(by.address.domain()).or_insert(self.now);
+            if self.is_recent(since, LONGEST_STOP) {
+                return self.save(&channel).map(|()| Some(by.address));
             }
         }
-        self.save(&channel).map(|()| awaited)
+        // An absent account stays postponed, so its next entry gets another lookup.
+        match doubts.stop.take().and_then(|stop| stop.plaintext) {
+            Some(plaintext) => channel = self.read_kept(channel, by, &plaintext)?,
+            None => doubts.let_through = channel.cursor.checked_add(1),
+        }
+        self.save(&channel).map(|()| None)
     }
 
     /// The stored records of these accounts have just changed which devices or keys they revoke.
@@ -162,9 +198,11 @@ impl Device<'_> {
         }
         doubts.unchecked.dedup();
         (doubts.postponed, doubts.stop) = (before.postponed, before.stop);
+        (doubts.waiting_since, doubts.let_through) = (before.waiting_since, before.let_through);
         doubts
             .postponed
             .retain(|address| doubts.unlisted.iter().any(|leaf| leaf.address == *address));
+        doubts.forget_answered();
         // Another member may have removed the leaf, but only an admin can say so in a charter.
         if let Some(charter) = state.charter().filter(|_| state.is_admin(&self.me.address)) {
             for (admin, signed) in &charter.admins {

@@ -74,6 +74,7 @@ impl Connection {
             | Method::GetGroupInfo
             | Method::PutAttachmentPart
             | Method::GetAttachmentPart
+            | Method::CallDomain
             | Method::ClaimKeyPackages => BULK_TIMEOUT,
             _ => {
                 CALL_TIMEOUT

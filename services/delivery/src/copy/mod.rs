@@ -6,9 +6,11 @@
 mod forward;
 mod page;
 mod store;
+mod sweep;
 
 pub(crate) use forward::Forwarder;
 pub(crate) use store::Copies;
+pub(crate) use sweep::start_sweeping;
 
 /// A hub chooses positions. Past this one, arithmetic on them could overflow.
 const LAST_POSITION: u64 = 1 << 62;

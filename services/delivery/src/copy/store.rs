@@ -3,12 +3,15 @@
 //! A page is stored only where it continues its copy, so one that comes twice, late or from several
 //! replicas at once changes nothing.
 
+use std::sync::Arc;
+
 use futures::{StreamExt, stream};
 use prost::Message;
 use qpc_identity::Domain;
 use qpc_runtime::Fault;
 use qpc_wire::{ErrorCode, Log, pb};
 use sqlx::{PgConnection, PgExecutor};
+use tokio::sync::Semaphore;
 
 use super::page::{Page, Share};
 use crate::{
@@ -20,7 +23,12 @@ use crate::{
 /// Of one hub. Their commits share a write to the disk.
 const PAGES_AT_ONCE: usize = 4;
 
-pub(crate) struct Copies(pub(crate) Committer);
+#[derive(Clone)]
+pub(crate) struct Copies {
+    committer: Committer,
+    /// All hubs together leave half of the pool to the users here.
+    places: Arc<Semaphore>,
+}
 
 /// A copy whose log row this transaction has locked.
 struct LockedCopy {
@@ -30,6 +38,11 @@ struct LockedCopy {
 }
 
 impl Copies {
+    pub(crate) fn new(committer: Committer) -> Self {
+        let places = Semaphore::new((committer.config.database.pool_size as usize / 2).max(1));
+        Self { committer, places: places.into() }
+    }
+
     pub(crate) async fn store(self, hub: Domain, pages: Vec<pb::Page>) -> Vec<pb::Receipt> {
         let receipt = async |page| match self.store_page(&hub, page).await {
             Ok(head) => pb::Receipt { head: head.unsigned_abs(), error: None },
@@ -41,25 +54,28 @@ impl Copies {
 
     /// Gives the copy's head.
     async fn store_page(&self, hub: &Domain, page: pb::Page) -> Result<i64, Fault> {
-        let Committer { pool, config, followers, .. } = &self.0;
+        let Committer { pool, config, followers, .. } = &self.committer;
         let mut page = Page::parse(page, hub, config)?;
+        let _place = self.places.acquire().await;
         let (channel, mut news) = (page.channel, News::default());
         // After an error the page may be stored all the same, so readers are sent to look.
         let unsure = |_: &sqlx::Error| followers.announce(Log::Channel(channel), Vec::new(), &[]);
         if page.shares.is_empty() && extend(pool, hub, &page).await.inspect_err(unsure)? {
             followers.announce(Log::Channel(channel), page.entries(), &[]);
-            self.0.metrics.copied.inc_by(page.end().abs_diff(page.after));
+            self.committer.metrics.copied.inc_by(page.end().abs_diff(page.after));
             return Ok(page.end());
         }
 
         // Asked before any lock is taken.
         let mut known = Vec::new();
         for share in &page.shares {
-            known.extend(self.0.devices_of(share.roster.accounts.keys()).await?);
+            known.extend(self.committer.devices_of(share.roster.accounts.keys()).await?);
         }
         let mut transaction = pool.begin().await?;
         let found = LockedCopy::find(&mut transaction, hub, &page).await?;
-        let is_new = found.is_none();
+        // A group's later pages may add someone else, so nobody's lack of room may hold them up.
+        let is_direct = page.shares.iter().any(|share| share.direct_key.is_some());
+        let needs_member = found.is_none() && (page.is_last || is_direct);
         let copy = match (found, page.shares.first()) {
             (Some(copy), _) => copy,
             (None, _) if page.floor.is_none() && page.after > 0 => return Ok(0),
@@ -69,7 +85,7 @@ impl Copies {
             {
                 return Ok(page.end());
             }
-            (None, Some(share)) if !known.is_empty() => {
+            (None, Some(share)) if !known.is_empty() || !needs_member => {
                 LockedCopy::create(&mut transaction, hub, &page, share).await?
             }
             (None, _) => {
@@ -90,15 +106,22 @@ impl Copies {
         for share in
             std::mem::take(&mut page.shares).into_iter().filter(|it| it.position > copy.head)
         {
-            self.apply(&mut transaction, (&copy, is_new), (hub, channel), share, &known, &mut news)
-                .await?;
+            self.apply(
+                &mut transaction,
+                (&copy, needs_member),
+                (hub, channel),
+                share,
+                &known,
+                &mut news,
+            )
+            .await?;
         }
         let outcome = transaction.commit().await;
         // After a leap, a reader may have been removed before these entries.
         let entries = if copy.head == page.after { page.entries() } else { Vec::new() };
         news.announce(followers, channel, entries, outcome.is_ok());
         outcome?;
-        self.0.metrics.copied.inc_by(page.end().abs_diff(page.after));
+        self.committer.metrics.copied.inc_by(page.end().abs_diff(page.after));
         Ok(page.end())
     }
 
@@ -106,13 +129,13 @@ impl Copies {
     async fn apply(
         &self,
         connection: &mut PgConnection,
-        (copy, is_new): (&LockedCopy, bool),
+        (copy, needs_member): (&LockedCopy, bool),
         (hub, channel): (&Domain, qpc_wire::ChannelId),
         Share { position, direct_key, mut roster, mut invited, .. }: Share,
         known: &[pb::AccountDevices],
         news: &mut News,
     ) -> Result<(), Fault> {
-        let config = &self.0.config;
+        let config = &self.committer.config;
         if direct_key != copy.direct_key {
             return Err(log::denied("the accounts of a direct chat never change").into());
         }
@@ -122,14 +145,18 @@ impl Copies {
         for (address, refusal) in
             roster.without_room(connection, &before.accounts, hub.as_str(), config).await?
         {
-            if is_new && roster.accounts.keys().filter(|it| config.domain.owns(it)).count() == 1 {
+            if needs_member
+                && roster.accounts.keys().filter(|it| config.domain.owns(it)).count() == 1
+            {
                 return Err(refusal.into());
             }
             tracing::warn!(%hub, "an account is left out of a channel, since it is in too many");
             roster.remove(&address);
         }
         invited.retain(|device| roster.devices.contains_key(device));
-        inbox::skip_full(connection, &mut invited, config.limits.unread_invitations).await?;
+        // Half of an inbox is kept for the users here.
+        inbox::skip_full(connection, &mut invited, config.limits.unread_invitations.div_ceil(2))
+            .await?;
         news.removed
             .extend(roster.save(connection, copy.log, position, &before, hub.as_str()).await?);
         let invitation =

@@ -104,7 +104,7 @@ impl Handlers {
     ) -> Result<Vec<u8>, Fault> {
         let own = &self.context.config.domain;
         match &request.create {
-            None => drop(self.standing(peer, channel).await?.ok_or_else(stranger)?),
+            None => self.standing(peer, channel).await?.map(drop).ok_or_else(stranger)?,
             Some(new)
                 if new.direct && request.roster.iter().any(|member| own.owns(&member.address)) => {}
             Some(_) => {

@@ -7,7 +7,7 @@ use sqlx::PgConnection;
 use super::{Accounts, Roster, Stored};
 
 /// No one account can use up another's channels by adding it to its own. Another domain can make up
-/// accounts, so all of its together get half of the limit.
+/// accounts, so all of its together get half of the limit, and all other domains three quarters.
 const ADDED_BY_ONE_ACCOUNT: i64 = 500;
 
 impl Roster {
@@ -25,24 +25,30 @@ impl Roster {
             return Ok(Vec::new());
         }
         let limit = i64::from(config.limits.account_channels);
+        let by_all_domains = limit - limit / 4;
         let (by_one, whose) = if adder.contains('@') {
             (ADDED_BY_ONE_ACCOUNT, "your")
         } else {
             ((limit + 1) / 2, "your domain's")
         };
         let full = sqlx::query!(
-            r#"SELECT address, count(*) >= $2 AS "in_all!" FROM delivery.members WHERE address = ANY($1) GROUP BY address
-               HAVING count(*) >= $2 OR count(*) FILTER (WHERE added_by = $3 AND address <> $3) >= $4"#,
+            r#"SELECT address, count(*) >= $2 AS "in_all!", count(*) FILTER (WHERE added_by = $3 AND address <> $3) >= $4 AS "by_one!"
+               FROM delivery.members WHERE address = ANY($1) GROUP BY address
+               HAVING count(*) >= $2 OR count(*) FILTER (WHERE added_by = $3 AND address <> $3) >= $4
+                   OR $3 NOT LIKE '%@%' AND count(*) FILTER (WHERE added_by NOT LIKE '%@%') >= $5"#,
             &joining,
             limit,
             adder,
             by_one,
+            by_all_domains,
         );
         let refusals = full.fetch_all(connection).await?.into_iter().map(|row| {
             let count = if row.in_all {
                 format!("{limit} channels")
-            } else {
+            } else if row.by_one {
                 format!("{by_one} channels at {whose} invitation")
+            } else {
+                format!("{by_all_domains} channels at other domains' invitation")
             };
             let text = format!("{} is already in {count}, which is the limit", row.address);
             (row.address, WireError::new(ErrorCode::LimitReached, text))

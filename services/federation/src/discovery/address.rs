@@ -1,11 +1,16 @@
 //! Resolves a peer's host, and keeps names that strangers choose from leading anywhere private.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs},
     sync::LazyLock,
 };
 
 use ipnet::IpNet;
+use tokio::{sync::Semaphore, task::spawn_blocking};
+
+/// A lookup cannot be called off, and keeps its thread for as long as the name's servers are silent.
+/// So names that strangers choose get a quarter of the runtime's threads.
+static THREADS: Semaphore = Semaphore::const_new(128);
 
 /// What IANA's registries of special addresses do not call globally reachable, with multicast, and the
 /// IPv6 ranges that carry an IPv4 address. Outside 2000::/3, no IPv6 address counts as public.
@@ -29,7 +34,13 @@ pub(crate) async fn resolve(
     let mut addresses: Vec<_> = if host.ends_with(".localhost") {
         vec![(Ipv4Addr::LOCALHOST, port).into()]
     } else {
-        let found = tokio::net::lookup_host((host, port)).await;
+        let name = (host.to_owned(), port);
+        let thread = if private.is_some() { THREADS.acquire().await.ok() } else { None };
+        let found = spawn_blocking(move || {
+            let _thread = thread;
+            name.to_socket_addrs()
+        });
+        let found = found.await.unwrap_or_else(|error| Err(error.into()));
         found.map_err(|error| format!("the name {host} does not resolve: {error}"))?.collect()
     };
     addresses.retain(|address| private.is_none_or(|listed| is_allowed(address.ip(), listed)));

@@ -27,7 +27,7 @@ const AT_ONCE: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(4);
 
 /// How long an outcome stands, good or bad.
-const LIFETIME: Duration = Duration::from_secs(30);
+pub(crate) const LIFETIME: Duration = Duration::from_secs(30);
 const MAX_REMEMBERED: usize = 4096;
 
 type Outcome = Arc<OnceCell<Result<Card, WireError>>>;
@@ -35,6 +35,8 @@ type Outcome = Arc<OnceCell<Result<Card, WireError>>>;
 pub(crate) struct Discovery {
     trust: Trust,
     places: Semaphore,
+    /// Taken first for a domain that dials in or whose link fails, which leaves the rest to the users here.
+    pub(crate) for_strangers: Semaphore,
     recent: Mutex<HashMap<Domain, (Instant, Outcome)>>,
 }
 
@@ -42,13 +44,18 @@ impl Discovery {
     /// A document is believed on its web server's certificate, under the system's roots or `federation_ca`.
     pub(crate) fn new(config: &Config) -> Result<Self, Fatal> {
         let settings = &config.federation;
-        let trust = match &settings.federation_ca {
-            Some(path) if settings.open || !settings.allow.is_empty() => {
-                Trust::system_roots_and(qpc_tls::read_certificates(path)?)
-            }
-            _ => Trust::SystemRoots,
+        let trust = if settings.open || !settings.allow.is_empty() {
+            let own = settings.federation_ca.as_ref().map(|path| qpc_tls::read_certificates(path));
+            Trust::system_roots_and(own.transpose()?.unwrap_or_default())
+        } else {
+            Trust::Certificates(Vec::new())
         };
-        Ok(Self { trust, places: Semaphore::new(AT_ONCE), recent: Mutex::default() })
+        Ok(Self {
+            trust,
+            places: Semaphore::new(AT_ONCE),
+            for_strangers: Semaphore::new(AT_ONCE / 2),
+            recent: Mutex::default(),
+        })
     }
 
     pub(crate) async fn fetch(&self, config: &Config, domain: &Domain) -> Result<Card, WireError> {

@@ -75,9 +75,9 @@ impl Federation {
                     Doubt::Passing(format!("the new key of {from} cannot be stored: {error}"))
                 })
             }
-            Descent::Replaced => {
-                Err(Doubt::Passing(format!("{from} signs with a key that it has replaced")))
-            }
+            Descent::Replaced => Err(Doubt::Passing(format!(
+                "{from} signs with a key that it has replaced; if it was restored from a backup, {to} must `peer remove` it and `peer add` its export"
+            ))),
             Descent::Unrelated => Err(Doubt::Impostor(format!(
                 "the key of {from} is not the one that {to} knows; if it was installed afresh, {to} must `peer add` its new `peer export`"
             ))),

@@ -1,6 +1,9 @@
 //! What a peer's calls do.
 
-use std::sync::{Arc, atomic::Ordering};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, atomic::Ordering},
+};
 
 use bytes::Bytes;
 use prost::Message;
@@ -54,6 +57,9 @@ impl PeerService for Caller {
                     format!("a batch has at most {PAGES_PER_COPY} pages"),
                 ));
             }
+            if BTreeSet::from_iter(pages.iter().map(|page| &page.channel)).len() < pages.len() {
+                return Err(WireError::bad_request("a batch has one page of each channel").into());
+            }
             let _place = self.enter(peer, Lane::Copy).await?;
             let request = pb::StorePagesRequest { hub: peer.domain.to_string(), pages };
             Ok(pb::CopyResponse {
@@ -94,6 +100,17 @@ impl Caller {
         if greeting.to != own.as_str() {
             return Err(refused(format!("this is {own}; check the address")));
         }
+        let place = federation
+            .registry
+            .get(&from)
+            .is_none()
+            .then(|| federation.discovery.for_strangers.try_acquire());
+        let _place = place.transpose().map_err(|_| {
+            Fault::refused(
+                ErrorCode::Unavailable,
+                format!("{own} is looking up too many new domains at once"),
+            )
+        })?;
         let peer = federation.peer(&from).await.map_err(|fault| match fault {
             Fault::Refused(_) => refused(format!("{own} does not federate with {from}; its operator must `peer add` the `peer export` of {from}")),
             fault => fault,

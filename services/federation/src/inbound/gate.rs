@@ -11,11 +11,12 @@ use qpc_wire::{
     fields::Shape,
     limits::{ENTRIES_PER_CALL, PAGES_PER_COPY},
 };
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::time::timeout;
 use tonic::body::Body;
 use tower::ServiceExt;
 
 use super::Caller;
+use crate::memory::Taken;
 
 const GREET_PATH: &str = "/qpc.v1.PeerService/Greet";
 const COPY_PATH: &str = "/qpc.v1.PeerService/Copy";
@@ -43,16 +44,19 @@ pub(super) async fn pass(
     let read = timeout(BODY_TIMEOUT, read(&caller, head.uri.path(), body))
         .await
         .unwrap_or_else(|_| Err(stalled()));
-    match read {
-        Ok((message, _room)) => {
-            let server = PeerServiceServer::from_arc(caller.clone())
-                .max_decoding_message_size(message.len());
-            let response =
-                server.oneshot(http::Request::from_parts(head, Full::new(message))).await?;
-            Ok(charge(&caller, response).await.unwrap_or_else(|error| refuse(&caller, &error)))
-        }
-        Err(error) => Ok(refuse(&caller, &error)),
-    }
+    let (message, room) = match read {
+        Ok(read) => read,
+        Err(error) => return Ok(refuse(&caller, &error)),
+    };
+    // A task of its own: the services finish a call that the peer takes back, so its places stay taken.
+    let call = tokio::spawn(async move {
+        let (_room, server) = (room, PeerServiceServer::from_arc(caller.clone()));
+        let server = server.max_decoding_message_size(message.len());
+        let Ok(response) =
+            server.oneshot(http::Request::from_parts(head, Full::new(message))).await;
+        charge(&caller, response).await.unwrap_or_else(|error| refuse(&caller, &error))
+    });
+    Ok(call.await.unwrap_or_else(|_| tonic::Status::internal("the call failed").into_http()))
 }
 
 fn refuse(caller: &Caller, error: &WireError) -> http::Response<Body> {
@@ -81,7 +85,7 @@ async fn charge(
 
 struct Held {
     bytes: Bytes,
-    _room: OwnedSemaphorePermit,
+    _room: Taken,
 }
 
 impl AsRef<[u8]> for Held {
@@ -95,11 +99,11 @@ async fn read(
     caller: &Caller,
     path: &str,
     mut body: Incoming,
-) -> Result<(Bytes, Option<OwnedSemaphorePermit>), WireError> {
+) -> Result<(Bytes, Option<Taken>), WireError> {
     let (peer, limit) = match path {
         GREET_PATH if caller.may_greet() => (None, GREETING_BYTES),
         GREET_PATH => return Err(WireError::bad_request("a connection has one greeting")),
-        _ => (Some(caller.peer()?), caller.federation.message_limit()),
+        _ => (Some(caller.peer()?), crate::message_limit(&caller.federation.config)),
     };
     let mut message = BytesMut::new();
     fill(&mut message, &mut body, PREFIX_BYTES).await?;

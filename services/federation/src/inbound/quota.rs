@@ -14,6 +14,8 @@ use tokio::{
     time::timeout,
 };
 
+use crate::memory::{Memory, Taken};
+
 /// Enough for each of a large domain's replicas, with one that is being replaced.
 const CONNECTIONS: usize = 64;
 
@@ -41,14 +43,12 @@ pub(crate) struct Quota {
     bytes_in: DefaultDirectRateLimiter,
     transfers_out: DefaultDirectRateLimiter,
     largest_charge: u32,
-    /// These two count the bytes that are in memory.
-    requests: Arc<Semaphore>,
-    answers: Arc<Semaphore>,
+    memory: Memory,
     lanes: [Arc<Semaphore>; 4],
 }
 
 impl Quota {
-    pub(crate) fn new(settings: &Settings, message_limit: usize) -> Self {
+    pub(crate) fn new(settings: &Settings, memory: Memory) -> Self {
         let bytes = quota((settings.byte_rate.0 >> 10).try_into().unwrap_or(u32::MAX));
         Self {
             connections: Semaphore::new(CONNECTIONS).into(),
@@ -56,26 +56,23 @@ impl Quota {
             bytes_in: RateLimiter::direct(bytes),
             transfers_out: RateLimiter::direct(bytes),
             largest_charge: bytes.burst_size().get(),
-            requests: Semaphore::new(2 * message_limit).into(),
-            answers: Semaphore::new(2 * message_limit).into(),
+            memory,
             lanes: [APPENDS, CALLS, CALLS, CALLS].map(|places| Semaphore::new(places).into()),
         }
     }
 
     /// For a request whose body is yet to be read.
-    pub(super) async fn admit(&self, length: usize) -> Result<OwnedSemaphorePermit, WireError> {
+    pub(super) async fn admit(&self, length: usize) -> Result<Taken, WireError> {
         self.calls.check().map_err(|until| {
             WireError::rate_limited("calls from this domain", until.wait_time_from(Instant::now()))
         })?;
         self.charge(&self.bytes_in, length, "bytes from this domain")?;
-        wait_for(&self.requests, length.try_into().unwrap_or(u32::MAX)).await
+        timeout(LONGEST_WAIT, self.memory.requests.take(length)).await.map_err(|_| crowded())
     }
 
     /// For an answer that is in memory already, and so may not wait.
-    pub(super) fn room_now(&self, length: usize) -> Result<OwnedSemaphorePermit, WireError> {
-        let room =
-            self.answers.clone().try_acquire_many_owned(length.try_into().unwrap_or(u32::MAX));
-        room.map_err(|_| {
+    pub(super) fn room_now(&self, length: usize) -> Result<Taken, WireError> {
+        self.memory.answers.take_now(length).ok_or_else(|| {
             WireError::rate_limited("answers that this domain has yet to read", RETRY_AFTER)
         })
     }
@@ -85,7 +82,9 @@ impl Quota {
     }
 
     pub(super) async fn enter(&self, lane: Lane) -> Result<OwnedSemaphorePermit, WireError> {
-        wait_for(&self.lanes[lane as usize], 1).await
+        let entered =
+            timeout(LONGEST_WAIT, self.lanes[lane as usize].clone().acquire_owned()).await;
+        entered.ok().and_then(Result::ok).ok_or_else(crowded)
     }
 
     /// What is larger than a whole burst takes a whole burst, so that it can still pass.
@@ -105,10 +104,6 @@ impl Quota {
     }
 }
 
-async fn wait_for(places: &Arc<Semaphore>, count: u32) -> Result<OwnedSemaphorePermit, WireError> {
-    let entered = timeout(LONGEST_WAIT, places.clone().acquire_many_owned(count)).await;
-    entered
-        .ok()
-        .and_then(Result::ok)
-        .ok_or_else(|| WireError::rate_limited("calls at once from this domain", RETRY_AFTER))
+fn crowded() -> WireError {
+    WireError::rate_limited("calls at once from this domain", RETRY_AFTER)
 }

@@ -8,14 +8,15 @@ use std::{
 };
 
 use futures::future::{BoxFuture, select_ok};
-use hyper::{body::Incoming, client::conn::http2};
+use http_body_util::BodyExt;
+use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use qpc_rpc::PeerServiceClient;
 use qpc_wire::pb;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use tonic::body::Body;
+use tonic::{body::Body, metadata::MetadataMap};
 
 use super::words;
 use crate::{
@@ -30,7 +31,7 @@ const PING_PERIOD: Duration = Duration::from_secs(3);
 const PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 const WINDOW_BYTES: u32 = 2 << 20;
-const SMALL_ANSWER_BYTES: usize = 64 * 1024;
+pub(crate) const SMALL_ANSWER_BYTES: usize = 64 * 1024;
 
 /// Between tries of a host's addresses.
 const STAGGER: Duration = Duration::from_millis(250);
@@ -118,7 +119,7 @@ async fn connect(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
 }
 
 impl tower::Service<http::Request<Body>> for Sender {
-    type Response = http::Response<Incoming>;
+    type Response = http::Response<Body>;
     type Error = hyper::Error;
     type Future = BoxFuture<'static, hyper::Result<Self::Response>>;
 
@@ -127,6 +128,72 @@ impl tower::Service<http::Request<Body>> for Sender {
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        Box::pin(self.0.send_request(request))
+        let response = self.0.send_request(request);
+        Box::pin(async move {
+            let (mut head, body) = response.await?.into_parts();
+            drop_damaged_details(&mut head.headers);
+            let body = body.map_frame(|mut frame| {
+                frame.trailers_mut().into_iter().for_each(drop_damaged_details);
+                frame
+            });
+            Ok(http::Response::from_parts(head, Body::new(body)))
+        })
+    }
+}
+
+/// tonic panics on details that are not Base64, and these come from whoever answers at the address.
+fn drop_damaged_details(headers: &mut http::HeaderMap) {
+    const NAME: &str = "grpc-status-details-bin";
+    let is_damaged = |headers| {
+        MetadataMap::from_headers(headers).get_bin(NAME).is_some_and(|it| it.to_bytes().is_err())
+    };
+    if headers.contains_key(NAME) && is_damaged(headers.clone()) {
+        headers.remove(NAME);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::convert::Infallible;
+
+    use http_body_util::Empty;
+    use hyper::{server, service::service_fn};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_status_with_damaged_details_is_only_a_failed_call() {
+        for (in_trailers, details, decoded) in
+            [(false, "!", ""), (true, "!", ""), (true, "b2s", "ok")]
+        {
+            let answer = move |_| async move {
+                let pairs = [("grpc-status", "2"), ("grpc-status-details-bin", details)];
+                let status = http::HeaderMap::from_iter(
+                    pairs.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())),
+                );
+                let trailers = std::future::ready(in_trailers.then(|| Ok(status.clone())));
+                let mut response =
+                    http::Response::new(Empty::<bytes::Bytes>::new().with_trailers(trailers));
+                response.headers_mut().extend(status.into_iter().filter(|_| !in_trailers));
+                Ok::<_, Infallible>(response)
+            };
+            let (near, far) = tokio::io::duplex(4096);
+            tokio::spawn(
+                server::conn::http2::Builder::new(TokioExecutor::new())
+                    .serve_connection(TokioIo::new(far), service_fn(answer)),
+            );
+            let (sender, driver) =
+                http2::handshake(TokioExecutor::new(), TokioIo::new(near)).await.unwrap();
+            tokio::spawn(driver);
+            let mut client = PeerServiceClient::with_origin(
+                Sender(sender),
+                "https://b.example".parse().unwrap(),
+            );
+            let status = client.heartbeat(pb::HeartbeatRequest {}).await.unwrap_err();
+            assert_eq!(
+                (status.code(), status.details()),
+                (tonic::Code::Unknown, decoded.as_bytes())
+            );
+        }
     }
 }

@@ -18,8 +18,8 @@ use tokio::{
 };
 use tonic::Status;
 
-pub(crate) use self::dial::Connection;
-use crate::{Federation, handshake::Doubt, peer::Peer, quoted};
+pub(crate) use self::dial::{Connection, SMALL_ANSWER_BYTES};
+use crate::{Federation, discovery, handshake::Doubt, peer::Peer, quoted};
 
 const TIMING: Timing = Timing {
     first_backoff: Duration::from_millis(100),
@@ -139,6 +139,7 @@ struct Supervisor {
     error: Option<String>,
     dialled_at: Instant,
     is_quarantined: bool,
+    discovered_at: Option<Instant>,
 }
 
 /// Runs until it is dropped.
@@ -153,6 +154,7 @@ pub(crate) async fn supervise(federation: Arc<Federation>, peer: Arc<Peer>) {
         error: None,
         dialled_at: Instant::now(),
         is_quarantined: false,
+        discovered_at: None,
     };
     this.handle(Event::Open);
     loop {
@@ -220,10 +222,17 @@ impl Supervisor {
             tracing::warn!(peer = %self.peer.domain, error, "a link failed");
         }
         self.error = Some(error);
-        if self.peer.is_discovered {
+        if self.peer.is_discovered
+            && self.discovered_at.is_none_or(|at| at.elapsed() > discovery::LIFETIME)
+        {
+            self.discovered_at = Some(Instant::now());
             // It may have moved, or have a new key that its web server vouches for.
             let (federation, domain) = (self.federation.clone(), self.peer.domain.clone());
-            self.federation.context.spawn(async move { drop(federation.discover(&domain).await) });
+            self.federation.context.spawn(async move {
+                if let Ok(_place) = federation.discovery.for_strangers.try_acquire() {
+                    let _ = federation.discover(&domain).await;
+                }
+            });
         }
     }
 

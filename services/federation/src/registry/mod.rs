@@ -8,10 +8,12 @@ mod table;
 use std::{
     collections::{BTreeMap, HashSet},
     hash::{DefaultHasher, Hash, Hasher},
+    panic::AssertUnwindSafe,
     sync::{Arc, Mutex, atomic::Ordering},
     time::Duration,
 };
 
+use futures::FutureExt;
 use qpc_identity::Domain;
 use qpc_runtime::{Fault, database::in_time, lock};
 use qpc_wire::WireError;
@@ -81,8 +83,11 @@ impl Federation {
     /// Enters a peer as its well-known document has it now.
     pub(crate) async fn discover(self: &Arc<Self>, domain: &Domain) -> Result<(), Fault> {
         let card = self.discovery.fetch(&self.config, domain).await?;
-        table::enter_discovered(&self.pool, &card).await?;
-        self.refresh().await
+        if table::enter_discovered(&self.pool, &card).await? || self.registry.get(domain).is_none()
+        {
+            self.refresh().await?;
+        }
+        Ok(())
     }
 
     fn may_discover(&self, domain: &Domain) -> bool {
@@ -135,9 +140,9 @@ impl Federation {
                 }
             });
             for (domain, entry) in entries {
-                let peer = Arc::new(Peer::new(entry, &self.config, self.message_limit()));
-                self.run_for(&peer, link::supervise(self.clone(), peer.clone()));
-                self.run_for(&peer, copier::copy_to(self.clone(), peer.clone()));
+                let peer = Arc::new(Peer::new(entry, self));
+                self.run_for(&peer, link::supervise);
+                self.run_for(&peer, copier::copy_to);
                 peers.insert(domain, peer);
             }
         }
@@ -166,8 +171,18 @@ impl Federation {
         self.keys.follow(&self.context, &self.pool, reading.key_version).await
     }
 
-    fn run_for(&self, peer: &Peer, task: impl Future<Output = ()> + Send + 'static) {
-        let task = peer.gone.clone().run_until_cancelled_owned(task);
-        self.context.spawn(async move { task.await.unwrap_or_default() });
+    /// A task ends only by a panic, and then starts again: the peer must not be left without it.
+    fn run_for<F>(self: &Arc<Self>, peer: &Arc<Peer>, task: fn(Arc<Self>, Arc<Peer>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (this, peer, gone) = (self.clone(), peer.clone(), peer.gone.clone());
+        let again_and_again = async move {
+            loop {
+                let _ = AssertUnwindSafe(task(this.clone(), peer.clone())).catch_unwind().await;
+                tokio::time::sleep(PERIOD).await;
+            }
+        };
+        self.context.spawn(gone.run_until_cancelled_owned(again_and_again).map(drop));
     }
 }

@@ -68,23 +68,35 @@ pub(super) async fn enter_listed(pool: &PgPool, config: &Config) -> sqlx::Result
     .map(drop)
 }
 
-/// It never changes a peer that the operator has entered.
-pub(super) async fn enter_discovered(pool: &PgPool, card: &Card) -> Result<(), Fault> {
-    let has_room = sqlx::query_scalar!(
-        r#"WITH room AS (
-               SELECT count(*) < $4 AS is_left FROM federation.peers WHERE origin = 'discovered' AND state <> 'blocked' AND domain <> $1
+/// Says whether that is a change. It never changes a peer that the operator has entered. Past the
+/// limit, one gives way that is down and has nothing waiting; that is found again when it dials in.
+pub(super) async fn enter_discovered(pool: &PgPool, card: &Card) -> Result<bool, Fault> {
+    let outcome = sqlx::query!(
+        r#"WITH others AS (
+               SELECT count(*) >= $4 AND NOT EXISTS (SELECT FROM federation.peers WHERE domain = $1) AS fill_it
+               FROM federation.peers WHERE origin = 'discovered' AND state <> 'blocked'
+           ), evicted AS (
+               DELETE FROM federation.peers WHERE domain = (
+                   SELECT domain FROM federation.peers WHERE (TABLE others) AND origin = 'discovered' AND backlog = 0
+                       AND state IN ('failed', 'handshake_initiated') AND last_error IS NOT NULL
+                   LIMIT 1 FOR UPDATE SKIP LOCKED)
+               RETURNING domain
+           ), room AS (
+               SELECT NOT fill_it OR EXISTS (TABLE evicted) AS is_left FROM others
            ), entered AS (
                INSERT INTO federation.peers (domain, address, origin, keys) SELECT $1, $2, 'discovered', ARRAY[$3::bytea] FROM room WHERE is_left
                ON CONFLICT (domain) DO UPDATE SET address = $2, revision = peers.revision + 1,
                    keys = CASE WHEN $3 = ANY(peers.keys) THEN peers.keys ELSE excluded.keys END
                WHERE peers.origin = 'discovered' AND (peers.address <> $2 OR $3 <> ALL(peers.keys))
+               RETURNING domain
            )
-           SELECT is_left AS "is_left!" FROM room"#,
+           SELECT is_left AS "has_room!", EXISTS (TABLE entered) AS "is_change!" FROM room"#,
         card.domain.as_str(),
         card.address.to_string(),
         &card.key.0,
         MAX_DISCOVERED,
     );
+    let outcome = outcome.fetch_one(pool).await?;
     let full = || {
         Fault::refused(
             ErrorCode::NoSuchDomain,
@@ -94,7 +106,7 @@ pub(super) async fn enter_discovered(pool: &PgPool, card: &Card) -> Result<(), F
             ),
         )
     };
-    has_room.fetch_one(pool).await?.then_some(()).ok_or_else(full)
+    outcome.has_room.then_some(outcome.is_change).ok_or_else(full)
 }
 
 pub(super) async fn read(pool: &PgPool) -> sqlx::Result<Reading> {

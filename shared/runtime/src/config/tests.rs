@@ -46,6 +46,34 @@ fn toml_and_yaml_from_windows_mean_the_same() {
 }
 
 #[test]
+fn peers_are_listed_in_toml_or_yaml_and_a_bad_one_is_refused() {
+    let key = "ab".repeat(32);
+    let toml = format!(
+        "[[federation.peers]]\ndomain = 'B.example'\naddress = 'b.example:7001'\nkey = '{key}'\n"
+    );
+    let yaml = format!(
+        "federation:\n  peers:\n    - {{domain: b.example, address: 'b.example:7001', key: {key}}}\n"
+    );
+    for file in [("a.toml", &toml[..]), ("a.yaml", &yaml)] {
+        let peers = load(&[file], &[], &[]).unwrap().federation.peers;
+        let [peer] = &peers[..] else { panic!("{}", file.0) };
+        assert_eq!(
+            (peer.domain.as_str(), peer.address.port, peer.key.map(|key| key.0)),
+            ("b.example", 7001, Some([0xab; 32]))
+        );
+    }
+    for (file, words) in [
+        (toml.replace("address", "adress"), "adress"),
+        (toml.replace(&key, "abab"), "key"),
+        (toml.repeat(2), "b.example"),
+        ("domain = 'a.example'\n[federation]\ndomain = 'c.example'".into(), "federation.domain"),
+    ] {
+        let error = load(&[("a.toml", &file)], &[], &[]).unwrap_err();
+        assert!(error.contains(words), "{error}");
+    }
+}
+
+#[test]
 fn an_unknown_key_is_refused_with_the_nearest_valid_name() {
     for (file, nearest) in [
         ("domian = 'a'", "domain"),

@@ -14,6 +14,16 @@ fn nothing_is_encrypted_on_a_proof_that_has_aged() {
 }
 
 #[test]
+fn closed_a_server_cannot_pass_an_old_record_off_by_calling_its_own_domain_unreachable() {
+    let mut w = chatting();
+    let far = Address::from_canonical("far@elsewhere.example").unwrap();
+    let record = Record::first(far.clone(), &AccountKey::generate(), w.bob.me.key.public());
+    w.alice.knows(&[&record]);
+    assert_eq!(w.alice.run(|device| device.rely_on_last(&far.into())), Some(record));
+    assert_eq!(w.alice.run(|device| device.rely_on_last(&w.to_bob.clone().into())), None);
+}
+
+#[test]
 fn a_key_package_that_the_record_does_not_list_is_not_used() {
     let mut w = strangers();
     let forged = pb::ClaimedKeyPackage {

@@ -156,6 +156,19 @@ impl Error {
         if let Self::Refused(refusal) = self { Some(refusal.code()) } else { None }
     }
 
+    /// For a reader. A domain that has not been found is mistyped to a sender, but one that has a
+    /// member in a conversation is only away.
+    pub(crate) fn or_away(self) -> Self {
+        match self {
+            Self::Refused(refusal)
+                if refusal.code() == ErrorCode::NoSuchDomain && refusal.retry_after().is_some() =>
+            {
+                Self::Refused(WireError::new(ErrorCode::DomainUnreachable, refusal.message))
+            }
+            other => other,
+        }
+    }
+
     /// Whether it says nothing about the request itself, which may succeed later.
     pub(crate) fn is_transient(&self) -> bool {
         self.kind() == ErrorKind::Unreachable

@@ -18,7 +18,7 @@ use rustls::{
     crypto::{CryptoProvider, aws_lc_rs},
     version::TLS13,
 };
-pub use trust::Trust;
+pub use trust::{Trust, first_intermediates};
 
 /// The algorithms of every link. The hybrid key exchange comes first, so a client's first flight
 /// carries a share for it.

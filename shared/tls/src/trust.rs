@@ -73,6 +73,11 @@ struct Verifier {
     algorithms: WebPkiSupportedAlgorithms,
 }
 
+/// The work of finding a path grows as the factorial of their number, and no real chain has more.
+pub fn first_intermediates<'a, 'b>(all: &'a [CertificateDer<'b>]) -> &'a [CertificateDer<'b>] {
+    &all[..all.len().min(6)]
+}
+
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
@@ -92,7 +97,7 @@ impl ServerCertVerifier for Verifier {
             verify_server_cert_signed_by_trust_anchor(
                 &parsed,
                 &self.roots,
-                intermediates,
+                first_intermediates(intermediates),
                 now,
                 self.algorithms.all,
             )?;

@@ -37,6 +37,11 @@ impl WireError {
         Self::new(ErrorCode::NoSuchDomain, message)
     }
 
+    /// A domain that this server may federate with, but has not found. Unlike a refusal, that may pass.
+    pub fn not_discovered(message: String) -> Self {
+        Self { retry_after_ms: 30_000, ..Self::new(ErrorCode::NoSuchDomain, message) }
+    }
+
     pub fn retry_after(&self) -> Option<Duration> {
         (self.retry_after_ms > 0).then(|| Duration::from_millis(self.retry_after_ms.into()))
     }

@@ -125,6 +125,25 @@ async fn open_domains_find_each_other_and_nothing_leads_to_a_private_address_una
     a.await_peer_error("far.localhost", "only private addresses").await;
     assert_eq!(trap.accept().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
 
+    // A member's domain that cannot be found for now is waited for, and nothing of it is lost.
+    let carol = a.register("carol").await;
+    alice.ok(&["group", "create", "team", "carol", "bob@b.localhost"]).await;
+    super::post(&bob, "team", "from afar").await;
+    b.ops(&["peer", "block", "a.localhost"]).await.ok();
+    a.ops(&["peer", "remove", "b.localhost"]).await.ok();
+    let document = site.lock().unwrap().documents.remove("b.localhost").unwrap();
+    a.restart().await;
+    let events = carol.json(&["recv"]).await;
+    assert!(
+        events.iter().all(|it| it["type"] != "gap")
+            && events.iter().any(|it| it["type"] == "warning"),
+        "{events:#?}"
+    );
+    site.lock().unwrap().documents.insert("b.localhost".into(), document);
+    a.restart().await;
+    b.ops(&["peer", "unblock", "a.localhost"]).await.ok();
+    carol.receives(&["from afar"]).await;
+
     // With the list full of peers that are down, one gives way.
     a.ops(&["peer", "block", "far.localhost"]).await.ok();
     b.ops(&["peer", "block", "a.localhost"]).await.ok();

@@ -70,6 +70,8 @@ async fn peers_in_the_file_are_known_by_a_ca_or_a_key_and_a_bad_certificate_is_e
     }
     issue(&file("b.example"), "c.example", &intermediate, &intermediate.1);
     b.await_peer_error("a.example", "is for another name").await;
+    issue(&file("b.example"), "b.example", &intermediate, &(root.1.repeat(6) + &intermediate.1));
+    b.await_peer_error("a.example", "too many intermediates").await;
     a.ops(&["peer", "remove", "b.example"]).await.fails(1, "`federation.peers`");
 
     issue(&file("b.example"), "b.example", &intermediate, &intermediate.1);

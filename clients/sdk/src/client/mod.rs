@@ -14,6 +14,7 @@ mod join;
 mod keys;
 mod list;
 mod listen;
+mod notes;
 mod opaque;
 mod outside;
 mod prove;

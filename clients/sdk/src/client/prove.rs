@@ -116,6 +116,7 @@ impl Client {
                         if let Some(error) = outcome
                             .err()
                             .filter(|error| error.code() != Some(ErrorCode::NoSuchAccount))
+                            .map(Error::or_away)
                         {
                             self.last_proved(address.clone().into(), error.clone(), true).await?;
                             unasked.insert(address, error);

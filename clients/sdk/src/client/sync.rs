@@ -168,9 +168,7 @@ impl Client {
                 behind.push_back((channel, head));
             }
         }
-        for channel in late_notes {
-            self.ask_for_notes(channel).await?;
-        }
+        self.ask_for_late_notes(late_notes).await?;
         held_up.map_or(Ok(()), Err)?;
         for (channel, head, is_member) in out_of_step {
             self.with(move |device| device.off_the_roster(channel, head, is_member)).await?;
@@ -231,7 +229,10 @@ impl Client {
         let Some(standing) = self.with(move |device| device.standing(channel)).await? else {
             return Ok(None);
         };
-        if standing.wants_note {
+        if standing.wants_note && standing.note_is_late {
+            self.retry_later();
+            self.with(move |device| device.postpone_notes(channel)).await?;
+        } else if standing.wants_note {
             self.ask_for_notes(channel).await?;
         }
         if !standing.unchecked.is_empty() {
@@ -242,7 +243,7 @@ impl Client {
                 .iter()
                 .cloned()
                 .zip(outcomes)
-                .filter_map(|(address, it)| Some((address, it.err()?)));
+                .filter_map(|(address, it)| Some((address, it.err()?.or_away())));
             let mut errors: BTreeMap<_, _> = errors.collect();
             let absence = |(address, error): (&Address, &Error)| match error.code() {
                 Some(ErrorCode::NoSuchDomain) => Some((address.clone(), Absence::NoPeer)),
@@ -254,20 +255,6 @@ impl Client {
             awaited.and_then(|address| errors.remove(&address)).map_or(Ok(()), Err)?;
         }
         Ok(Some(standing))
-    }
-
-    async fn ask_for_notes(&self, channel: ChannelId) -> Result<()> {
-        match self.call(&pb::GetNotesRequest { channel: channel.into() }).await {
-            Err(error) if error.is_elsewhere() => {
-                self.retry_later();
-                self.with(move |device| device.postpone_notes(channel)).await
-            }
-            outcome => {
-                let (notes, account_key) = (outcome?.notes, lock(&self.0.account_key).clone());
-                self.with(move |device| device.open_notes(channel, &notes, account_key.as_ref()))
-                    .await
-            }
-        }
     }
 
     pub(super) fn note_cursor(&self, log: Log, cursor: Option<u64>) {

@@ -340,10 +340,10 @@ impl<'a> Device<'a> {
 
     /// The log has been read to its head. If that did not lead to the awaited charter, nothing will.
     pub(crate) fn stop_awaiting(&self, id: ChannelId) -> Result<()> {
-        self.change(
-            id,
-            |channel| if channel.awaited.is_some() { self.leave_group(channel) } else { Ok(()) },
-        )
+        self.change(id, |channel| {
+            channel.doubts.waiver = None;
+            if channel.awaited.is_some() { self.leave_group(channel) } else { Ok(()) }
+        })
     }
 
     /// The server has no GroupInfo for this account. An invitation may have come since.

@@ -59,15 +59,16 @@ impl Device<'_> {
             return Ok(if is_done { Step::Done } else { Step::Refuse(not_a_member()) });
         };
         let intent = channel.intent(intent);
-        if intent.is_some_and(|intent| channel.doubts.stop_waiting(intent)) {
-            self.save(&channel)?;
-        }
         let due = channel.commit_due(self.now);
         if channel.pending.is_some() {
             return Ok(Step::Commit(channel.id, self.pending_request(channel.id)?));
         } else if self.must_join(&channel)? {
             return Ok(Step::Join(channel.id));
         } else if channel.is_held_up() {
+            if let Some(intent) = intent {
+                channel.doubts.waive(intent, self.now);
+                self.save(&channel)?;
+            }
             return Ok(Step::Read(channel.id));
         } else if !has_unsent
             && intent.is_none()

@@ -26,6 +26,9 @@ use crate::{
 /// gone for good does not take the conversation with it.
 const LONGEST_STOP: Duration = Duration::from_secs(86_400);
 
+/// In case the reading that a waiver is for breaks off.
+const WAIVER_LIFETIME: Duration = Duration::from_secs(300);
+
 /// The leaves whose messages do not count.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Doubts {
@@ -43,6 +46,9 @@ pub(super) struct Doubts {
     /// When reading first stopped for each domain that has not answered since.
     #[serde(default)]
     waiting_since: BTreeMap<Domain, Timestamp>,
+    /// The domains that are not waited for, from that time until the log has been read.
+    #[serde(default)]
+    pub(super) waiver: Option<(Timestamp, BTreeSet<Domain>)>,
     /// The position of a commit that has been waited for long enough.
     #[serde(default)]
     pub(super) let_through: Option<u64>,
@@ -67,25 +73,23 @@ pub(crate) enum Absence {
 impl Doubts {
     /// The accounts to look up before reading can go on.
     pub(super) fn awaited(&self) -> Vec<Address> {
-        let stopped_by = self
-            .stop
-            .as_ref()
-            .map(|stop| &stop.by.address)
-            .filter(|by| !self.unchecked.contains(by));
-        self.unchecked.iter().chain(stopped_by).cloned().collect()
+        let stopped_by = self.stop.as_ref().map(|stop| &stop.by.address);
+        // The rest of its domain too, so that an answer ends the wait for all of it.
+        let domain = stopped_by.map(Address::domain);
+        let others = self.postponed.iter().filter(|it| Some(it.domain()) == domain);
+        let awaited: BTreeSet<_> = self.unchecked.iter().chain(stopped_by).chain(others).collect();
+        awaited.into_iter().cloned().collect()
     }
 
     /// To commit, a device must have read the whole log. So it waits no more for a domain whose members
-    /// it is to remove, or for any if it is to leave. Says whether that concerns one.
-    pub(super) fn stop_waiting(&mut self, intent: &Intent) -> bool {
+    /// it is to remove, or for any if it is to leave.
+    pub(super) fn waive(&mut self, intent: &Intent, now: Timestamp) {
         let is_meant = |address: &&Address| match intent {
             Intent::Remove(removed) => removed.contains(address),
             _ => matches!(intent, Intent::Leave),
         };
-        let domains: Vec<_> = self.postponed.iter().filter(is_meant).map(Address::domain).collect();
-        self.waiting_since
-            .extend(domains.iter().map(|domain| (domain.clone(), Timestamp::default())));
-        !domains.is_empty()
+        self.waiver =
+            Some((now, self.postponed.iter().filter(is_meant).map(Address::domain).collect()));
     }
 
     fn forget_answered(&mut self) {
@@ -128,8 +132,14 @@ impl Device<'_> {
             return self.save(&channel).map(|()| None);
         };
         if absent.get(&by.address) == Some(&Absence::Away) && doubts.unlisted.contains(&by) {
-            let since = *doubts.waiting_since.entry(by.address.domain()).or_insert(self.now);
-            if self.is_recent(since, LONGEST_STOP) {
+            let domain = by.address.domain();
+            let is_waived = doubts.waiver.as_ref().is_some_and(|(at, domains)| {
+                domains.contains(&domain) && self.is_recent(*at, WAIVER_LIFETIME)
+            });
+            let since = doubts.waiting_since.entry(domain).or_insert(self.now);
+            // The clock may have been set back.
+            *since = self.now.min(*since);
+            if !is_waived && self.is_recent(*since, LONGEST_STOP) {
                 return self.save(&channel).map(|()| Some(by.address));
             }
         }
@@ -199,6 +209,7 @@ impl Device<'_> {
         doubts.unchecked.dedup();
         (doubts.postponed, doubts.stop) = (before.postponed, before.stop);
         (doubts.waiting_since, doubts.let_through) = (before.waiting_since, before.let_through);
+        doubts.waiver = before.waiver;
         doubts
             .postponed
             .retain(|address| doubts.unlisted.iter().any(|leaf| leaf.address == *address));

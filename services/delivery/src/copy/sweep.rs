@@ -24,7 +24,7 @@ async fn sweep(pool: &PgPool) -> sqlx::Result<u64> {
              WHERE hub IS NOT NULL AND expired = head AND NOT EXISTS (SELECT FROM delivery.members WHERE log = id)
              LIMIT $1 FOR UPDATE SKIP LOCKED
          ), readers AS (
-             DELETE FROM delivery.readers WHERE log IN (TABLE empty) AND until IS NOT NULL
+             DELETE FROM delivery.readers WHERE log IN (TABLE empty)
          ), channels AS (
              DELETE FROM delivery.channels WHERE log IN (TABLE empty)
          )

@@ -14,7 +14,7 @@ use std::{
 use qpc_identity::Domain;
 use qpc_runtime::{Config, Fatal, http, lock};
 use qpc_tls::Trust;
-use qpc_wire::{ErrorCode, WireError};
+use qpc_wire::WireError;
 use tokio::{
     sync::{OnceCell, Semaphore},
     time::timeout,
@@ -127,9 +127,6 @@ impl Miss {
             Self::Silent(cause) => (cause, "check the address, or try again later"),
         };
         tracing::info!(%domain, cause = crate::quoted(&cause), "cannot discover a domain");
-        WireError::new(
-            ErrorCode::NoSuchDomain,
-            format!("no server of {domain} was found; {advice}"),
-        )
+        WireError::not_discovered(format!("no server of {domain} was found; {advice}"))
     }
 }

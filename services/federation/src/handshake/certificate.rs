@@ -27,6 +27,7 @@ pub(super) fn check(
     let flawed = |error| format!("the certificate of {domain} {}", explain(&error, chain));
     let leaf = ParsedCertificate::try_from(leaf).map_err(flawed)?;
     let algorithms = qpc_tls::provider().signature_verification_algorithms.all;
+    let intermediates = qpc_tls::first_intermediates(intermediates);
     verify_server_cert_signed_by_trust_anchor(&leaf, authorities, intermediates, now, algorithms)
         .map_err(flawed)?;
 
@@ -48,6 +49,9 @@ fn explain(error: &Error, chain: &[CertificateDer<'_>]) -> String {
         BadSignature, Expired, ExpiredContext, NotValidYet, NotValidYetContext, UnknownIssuer,
     };
     match error {
+        Error::InvalidCertificate(UnknownIssuer) if qpc_tls::first_intermediates(&chain[1..]).len() < chain.len() - 1 => {
+            "comes with too many intermediates; that domain must take those that it does not need out of `federation_cert`".into()
+        }
         Error::InvalidCertificate(UnknownIssuer | BadSignature) => match last_issuer(chain) {
             Some(issuer) => format!(
                 "leads to \"{issuer}\", which is not in `federation_ca`; if that is an intermediate, it is missing from the chain in that domain's `federation_cert`"

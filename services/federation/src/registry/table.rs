@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use qpc_identity::{Domain, PublicKey};
 use qpc_runtime::{Config, Fault, database::PgPool};
-use qpc_wire::{ErrorCode, pb};
+use qpc_wire::{WireError, pb};
 
 use crate::{Card, peer::Entry};
 
@@ -98,15 +98,12 @@ pub(super) async fn enter_discovered(pool: &PgPool, card: &Card) -> Result<bool,
     );
     let outcome = outcome.fetch_one(pool).await?;
     let full = || {
-        Fault::refused(
-            ErrorCode::NoSuchDomain,
-            format!(
-                "this server has discovered {MAX_DISCOVERED} domains, which is the limit; ask its operator to add {}",
-                card.domain
-            ),
-        )
+        WireError::not_discovered(format!(
+            "this server has discovered {MAX_DISCOVERED} domains, which is the limit; ask its operator to add {}",
+            card.domain
+        ))
     };
-    outcome.has_room.then_some(outcome.is_change).ok_or_else(full)
+    Ok(outcome.has_room.then_some(outcome.is_change).ok_or_else(full)?)
 }
 
 pub(super) async fn read(pool: &PgPool) -> sqlx::Result<Reading> {

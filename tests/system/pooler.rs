@@ -1,7 +1,7 @@
 //! PgBouncer in transaction mode. `scripts/test-full pooler` runs every other test through it too.
 
 use futures::future::join_all;
-use qpc_tests::{Service, Stack};
+use qpc_tests::{Program, Service, Stack, eventually};
 
 #[tokio::test]
 async fn migrations_chats_and_pushes_work_through_pgbouncer() {
@@ -42,4 +42,33 @@ async fn replicas_that_migrate_start_together_through_pgbouncer() {
     let wrong = stack.role_url(Service::Delivery).replacen('@', "wrong@", 1);
     let guessing = stack.replica(Service::Delivery).env("QPC_DELIVERY_DATABASE_URL", wrong);
     guessing.command().run().await.fails(2, "refused the role qpc_delivery");
+}
+
+#[tokio::test]
+async fn a_migration_sees_the_schema_that_another_made_while_it_waited() {
+    let stack = Stack::builder().split().pooled().start().await;
+    let sql = stack.sql().await;
+    let (direct, pooled) = (sql.connect_options().get_port(), stack.database_address().port());
+    let owner = stack.owner_url().replace(&format!(":{direct}/"), &format!(":{pooled}/"));
+    let migrate = || Program::server().arg("migrate").env("QPC_DATABASE_URL", &owner).run();
+    migrate().await.ok();
+    stack.run_sql("ALTER SCHEMA auth RENAME TO away").await;
+    let early = stack.replica(Service::Auth).env("QPC_AUTH_DATABASE_URL", &owner);
+    early.command().run().await.fails(1, "run `qpc-server migrate`");
+
+    let mut other = sql.begin().await.unwrap();
+    let lock =
+        sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(i64::from_be_bytes(*b"qpc_migr"));
+    lock.execute(&mut *other).await.unwrap();
+    let finish_first = async {
+        let waits =
+            "SELECT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND NOT granted)";
+        eventually("it to wait", async || {
+            sqlx::query_scalar(waits).fetch_one(&mut *other).await.unwrap()
+        })
+        .await;
+        sqlx::query("ALTER SCHEMA away RENAME TO auth").execute(&mut *other).await.unwrap();
+        other.commit().await.unwrap();
+    };
+    tokio::join!(migrate(), finish_first).0.ok();
 }

@@ -37,6 +37,9 @@ pub async fn migrate(config: &Config, schema: Schema) -> Result<(), Fatal> {
             .bind(MIGRATION_LOCK)
             .execute(&mut *transaction)
             .await?;
+        // A pooled connection may remember that there is no such schema, even after waiting for
+        // whoever made it. Locking a table makes it take in the news, and an advisory lock does not.
+        sqlx::query("SELECT FROM pg_namespace LIMIT 0").execute(&mut *transaction).await?;
         run(&mut transaction, "CREATE SCHEMA IF NOT EXISTS %I", &[&name]).await?;
         let mut migrator = (schema.migrations)();
         // During a roll-out, replicas of the older release start on the newer schema.

@@ -4,7 +4,10 @@ mod doctor;
 mod init;
 mod smoke;
 
+use std::sync::Arc;
+
 use qpc_tests::{Cluster, Flow, Program};
+use quinn::crypto::rustls::QuicServerConfig;
 use tokio::{
     io::copy_bidirectional,
     net::{TcpListener, TcpStream},
@@ -45,6 +48,35 @@ async fn a_command_whose_handshake_a_stopping_gateway_cuts_short_dials_again() {
         .with("QPC_TRANSPORT", "tcp")
         .ok(&["health"])
         .await;
+}
+
+#[tokio::test]
+async fn a_command_whose_quic_handshake_a_stopping_gateway_refuses_dials_again() {
+    let stack = qpc_tests::Stack::start().await;
+    let files = ["gateway.pem", "gateway-key.pem"].map(|name| stack.dir().join("tls").join(name));
+    let identity = qpc_tls::ReloadingIdentity::read(&files[0], &files[1]).unwrap();
+    let tls =
+        qpc_tls::server_builder().with_no_client_auth().with_cert_resolver(Arc::new(identity));
+    let config =
+        quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).unwrap()));
+    let stopping = quinn::Endpoint::server(config, "127.0.0.1:0".parse().unwrap()).unwrap();
+    let balancer = qpc_tests::Relay::to(stopping.local_addr().unwrap()).await;
+    let alice = stack.user("alice").with("QPC_SERVER", balancer.address);
+    let alice = alice.with("QPC_TRANSPORT", "quic");
+
+    // One handshake may come in several packets, so only another id shows a second one.
+    let refuse_the_first = async {
+        let mut first = None;
+        while let Some(incoming) = stopping.accept().await {
+            let id = incoming.orig_dst_cid();
+            if *first.get_or_insert(id) != id {
+                incoming.ignore();
+                return balancer.switch_to(stack.address());
+            }
+            incoming.refuse();
+        }
+    };
+    tokio::join!(alice.ok(&["health"]), refuse_the_first);
 }
 
 #[tokio::test]

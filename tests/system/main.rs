@@ -5,6 +5,7 @@
 mod account;
 mod accountable;
 mod auth;
+mod backup;
 mod cache;
 mod chaos;
 mod chat;
@@ -15,6 +16,7 @@ mod failover;
 mod federation;
 mod gateway;
 mod groups;
+mod keys;
 mod link;
 mod mistakes;
 mod network;

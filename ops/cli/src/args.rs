@@ -114,6 +114,18 @@ pub(crate) enum Command {
         #[arg(long, value_name = "TIME", default_value = "60s", value_parser = lifetime)]
         timeout: Duration,
     },
+    /// Make, check and restore encrypted backups
+    #[command(subcommand)]
+    Backup(crate::backup::Command),
+    /// Rotate the server's keys
+    #[command(subcommand)]
+    Keys(crate::keys::Command),
+    /// Show what operators have done with this tool
+    Audit {
+        /// How many of the latest entries
+        #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+        last: u32,
+    },
     /// Manage the API keys of the build cache
     #[command(subcommand)]
     CacheKey(CacheKeyCommand),
@@ -199,7 +211,7 @@ pub(crate) enum CacheKeyCommand {
     },
 }
 
-fn lifetime(text: &str) -> Result<Duration, &'static str> {
+pub(crate) fn lifetime(text: &str) -> Result<Duration, &'static str> {
     let century = Duration::from_secs(100 * 365 * 86_400);
     humantime::parse_duration(text)
         .ok()

@@ -1,11 +1,16 @@
 //! `qpc-ops`, the operator's tool.
 
 mod args;
+mod backup;
 mod cache;
 mod cache_key;
+mod consent;
 mod doctor;
 mod entrance;
+mod generation;
 mod init;
+mod journal;
+mod keys;
 mod kubernetes;
 mod output;
 mod part;
@@ -44,6 +49,9 @@ async fn run(args: Args) -> Result<(), Fatal> {
         Command::Init(options) => init::run(&target, out, &options).await,
         Command::Doctor(route) => doctor::run(site.await, out, &route).await,
         Command::Smoke { route, timeout } => smoke::run(&site.await?, out, &route, timeout).await,
+        Command::Backup(command) => backup::run(&target, out, command).await,
+        Command::Keys(command) => keys::run(&target, out, command).await,
+        Command::Audit { last } => journal::show(&site.await?, out, last).await,
         Command::CacheKey(command) => cache_key::run(&site.await?, out, command).await,
         Command::Cache(CacheCommand::Adopt { .. }) => cache::adopt(&site.await?, out).await,
         Command::Peer(command) => peer::run(&site.await?, out, command).await,

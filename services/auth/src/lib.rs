@@ -9,6 +9,7 @@ mod admission;
 mod burn;
 mod device;
 mod grpc;
+pub mod journal;
 mod key_package;
 mod list;
 mod login;

@@ -1,0 +1,1 @@
+//! `backup`: encrypted archives of a whole server.

@@ -1,0 +1,1 @@
+//! `keys`: rotates the server's keys.

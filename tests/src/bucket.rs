@@ -62,6 +62,15 @@ impl Bucket {
             .env("QPC_CACHE_S3_SECRET_KEY", Self::SECRET_KEY)
     }
 
+    /// What lets `qpc-ops` keep archives in `s3://qpc-test`.
+    pub fn for_backups(&self) -> [(&'static str, String); 3] {
+        [
+            ("QPC_BACKUP_S3_ENDPOINT", format!("http://{}", self.relay.address)),
+            ("QPC_BACKUP_S3_ACCESS_KEY", ACCESS_KEY.into()),
+            ("QPC_BACKUP_S3_SECRET_KEY", Self::SECRET_KEY.into()),
+        ]
+    }
+
     pub(crate) fn objects(&self) -> AmazonS3 {
         objects_at(self.port.address)
     }

@@ -27,7 +27,8 @@ pub struct Grpc {
 }
 
 impl Grpc {
-    pub(crate) fn new(
+    /// `certificates` is laid out as a stack's folder `internal`.
+    pub fn new(
         certificates: &Path,
         service: Service,
         address: SocketAddr,

@@ -59,6 +59,7 @@ impl RawPeer {
                 ..Default::default()
             }],
             signature: self.key.sign_greeting(&words).to_vec().into(),
+            generation: 0,
         }
     }
 

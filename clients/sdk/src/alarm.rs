@@ -22,6 +22,9 @@ pub struct Alarm {
     /// Set if the directory is another domain's. Then only conversations with a member there stop.
     #[serde(default)]
     pub domain: Option<Domain>,
+    /// The key and the generation that dismissing it agrees to.
+    #[serde(default)]
+    pub(crate) restore: Option<(String, u64)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,6 +44,8 @@ pub enum AlarmKind {
     Erasure,
     /// Its answer fails its proof.
     BadProof,
+    /// It says that it was restored, under a key that it had replaced.
+    EarlierKey,
 }
 
 impl AlarmKind {
@@ -53,11 +58,12 @@ impl AlarmKind {
             Self::Fork => "fork",
             Self::Erasure => "erasure",
             Self::BadProof => "bad_proof",
+            Self::EarlierKey => "earlier_key",
         }
     }
 
     fn saying(self, text: impl ToString) -> Alarm {
-        Alarm { kind: self, text: text.to_string(), evidence: None, domain: None }
+        Alarm { kind: self, text: text.to_string(), evidence: None, domain: None, restore: None }
     }
 }
 
@@ -80,6 +86,10 @@ impl Alarm {
             ProofError::Malformed(_) => return error.into(),
             ProofError::Rollback { .. } => AlarmKind::Rollback,
             ProofError::Fork { .. } => AlarmKind::Fork,
+            ProofError::EarlierKey { ref key, generation } => {
+                let restore = Some((key.clone(), generation));
+                return Self { restore, ..AlarmKind::EarlierKey.saying(error) }.into();
+            }
             _ => return AlarmKind::BadProof.saying(error).into(),
         };
         let evidence = |pin: &Pin| {
@@ -97,7 +107,7 @@ impl Alarm {
         who: &str,
     ) -> Self {
         let (here, there) = (ours.size(), theirs.size());
-        let alarm = if there > here {
+        let alarm = if (theirs.generation(), there) > (ours.generation(), here) {
             AlarmKind::Freeze.saying(format!(
                 "the key directory keeps this device at epoch {here}, though it has shown epoch {there} to {who}; \
                  it may be hiding new keys or revocations, so do not trust it, and tell its operator"

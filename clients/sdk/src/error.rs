@@ -83,6 +83,9 @@ pub enum Error {
     )]
     Withheld(Address),
 
+    /// A server has lately been restored, and someone else has yet to bring back what this needs.
+    #[error("{0}")]
+    Recovering(String),
     /// The messages are safe in the outbox, and go out at the next contact with the server.
     #[error("{cause}; {} in the outbox and will go out later", if ids.len() == 1 { "the message waits" } else { "the messages wait" })]
     Queued { ids: Vec<MessageId>, cause: Box<Error> },
@@ -113,7 +116,7 @@ impl Error {
             Self::NoAccount | Self::WrongHomePassword | Self::WrongCredentials => {
                 ErrorKind::NotAuthenticated
             }
-            Self::Unreachable(_) => ErrorKind::Unreachable,
+            Self::Unreachable(_) | Self::Recovering(_) => ErrorKind::Unreachable,
             Self::Certificate(_)
             | Self::Proof(_)
             | Self::OtherDirectory { .. }
@@ -131,6 +134,7 @@ impl Error {
                 ErrorCode::NotAuthenticated
                 | ErrorCode::BadSignUpToken
                 | ErrorCode::BadCredentials
+                | ErrorCode::Suspended
                 | ErrorCode::UnknownDevice => ErrorKind::NotAuthenticated,
                 _ => ErrorKind::Failed,
             },
@@ -204,10 +208,10 @@ impl Error {
         }
     }
 
-    /// Whether it is another domain's doing, and may pass. Only what needs that domain waits for it.
+    /// Whether it is up to another domain or another member, and may pass. Only what needs them waits.
     pub(crate) fn is_elsewhere(&self) -> bool {
         match self {
-            Self::OtherDirectory { .. } => true,
+            Self::OtherDirectory { .. } | Self::Recovering(_) => true,
             Self::Alarm(alarm) => alarm.domain.is_some(),
             _ => self.code() == Some(ErrorCode::DomainUnreachable),
         }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use qpc_identity::{Address, Record};
+use qpc_identity::{Address, Domain, Record};
 use qpc_wire::{ChannelId as GroupId, DeviceId, MessageId};
 use serde::{Deserialize, Serialize};
 
@@ -47,6 +47,12 @@ pub enum Event {
         change: AccountChange,
     },
     Alarm(Alarm),
+    /// A server was restored from a backup, by its key directory's signed word. What it has lost is
+    /// sent again as its senders come back.
+    Restored {
+        domain: Domain,
+        at: Timestamp,
+    },
 }
 
 /// Keys are given by their fingerprints.
@@ -63,6 +69,8 @@ pub enum AccountChange {
     RecoveryKeySet,
     RecoveryKeyRemoved,
     Burned,
+    /// The operator has ended the account, and freed its name.
+    Reset,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,6 +91,7 @@ impl AccountChange {
             (record.account_key(), |key: &qpc_identity::PublicKey| key.device_id(record.address()));
         let (had, has) = (before.map_or(&[][..], Record::devices), record.devices());
         let of_key = match before {
+            Some(before) if record.ends(before) => return vec![Self::Reset],
             _ if record.is_burned() => return vec![Self::Burned],
             None => Some(Self::Created(key.fingerprint())),
             Some(before) if before.account_key() == key => None,
@@ -116,7 +125,10 @@ impl Event {
             }
             Self::Gap { conversation, .. } => conversation.group(),
             Self::Group { group, .. } => Some(*group),
-            Self::Warning { .. } | Self::Account { .. } | Self::Alarm(_) => None,
+            Self::Warning { .. }
+            | Self::Account { .. }
+            | Self::Alarm(_)
+            | Self::Restored { .. } => None,
         }
     }
 }

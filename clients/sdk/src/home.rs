@@ -21,7 +21,7 @@ use crate::{
     store::{self, Cipher, Txn},
 };
 
-const FORMAT: u32 = 4;
+const FORMAT: u32 = 5;
 const HEADER: &[u8] = b"header";
 const SERVER: &[u8] = b"server";
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);

@@ -120,6 +120,11 @@ pub(crate) enum Command {
     /// Rotate the server's keys
     #[command(subcommand)]
     Keys(crate::keys::Command),
+    /// Run the commands of runbooks while two accounts chat, and check that every message arrives
+    Drill(crate::drill::Options),
+    /// Manage accounts and invitations
+    #[command(subcommand)]
+    User(crate::user::Command),
     /// Show what operators have done with this tool
     Audit {
         /// How many of the latest entries

@@ -4,11 +4,12 @@ use qpc_cache::{SCHEMA, ownership};
 use qpc_runtime::{Fatal, Fault};
 use serde_json::json;
 
-use crate::{output::Output, site::Site};
+use crate::{journal, output::Output, site::Site};
 
 pub(crate) async fn adopt(site: &Site, out: Output) -> Result<(), Fatal> {
     let was_copy =
         ownership::adopt(&mut site.database(SCHEMA).await?).await.map_err(Fault::from)?;
+    journal::record(site, "cache adopt", "").await;
     let text = if was_copy {
         "this database now owns the store"
     } else {

@@ -8,6 +8,7 @@ use sqlx::Connection;
 
 use crate::{
     args::CacheKeyCommand,
+    journal,
     output::{Output, time},
     site::Site,
 };
@@ -30,6 +31,7 @@ pub(crate) async fn run(site: &Site, out: Output, command: CacheKeyCommand) -> R
                 return would(out, "create", &new.name);
             }
             trial.commit().await.map_err(Fault::from)?;
+            journal::record(site, "cache-key create", &new.name.to_string()).await;
             out.one(&json!({"name": new.name.to_string(), "key": *key}), &key)
         }
         CacheKeyCommand::List => {
@@ -47,6 +49,7 @@ pub(crate) async fn run(site: &Site, out: Output, command: CacheKeyCommand) -> R
                 return would(out, "revoke", &name);
             }
             trial.commit().await.map_err(Fault::from)?;
+            journal::record(site, "cache-key revoke", &name.to_string()).await;
             out.one(
                 &json!({"name": name.to_string(), "state": "revoked"}),
                 &format!("revoked {name}"),

@@ -16,6 +16,15 @@ pub(crate) struct Entrance {
     pub(crate) transports: &'static [Transport],
 }
 
+impl Entrance {
+    /// For two accounts: the first transport and the last, so that each carries both ways.
+    pub(crate) fn both_ways(&self) -> [Server; 2] {
+        [self.transports.first(), self.transports.last()].map(|transport| {
+            self.server.clone().with_transport(transport.copied().unwrap_or_default())
+        })
+    }
+}
+
 impl Site {
     pub(crate) async fn entrance(&self, route: &Route) -> Result<Entrance, Fatal> {
         let own = match &route.ca_cert {

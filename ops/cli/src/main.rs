@@ -6,8 +6,10 @@ mod cache;
 mod cache_key;
 mod consent;
 mod doctor;
+mod drill;
 mod entrance;
 mod generation;
+mod guests;
 mod init;
 mod journal;
 mod keys;
@@ -17,6 +19,7 @@ mod part;
 mod peer;
 mod site;
 mod smoke;
+mod user;
 
 use std::process::ExitCode;
 
@@ -31,6 +34,9 @@ use crate::{
 };
 
 fn main() -> ExitCode {
+    if let Some(launch) = qpc_dev_processes::launch::Launch::requested() {
+        return conclude(launch.become_program());
+    }
     let args = Args::parse();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     conclude(runtime.context("cannot start").map_err(Fatal::from).and_then(|runtime| {
@@ -51,6 +57,8 @@ async fn run(args: Args) -> Result<(), Fatal> {
         Command::Smoke { route, timeout } => smoke::run(&site.await?, out, &route, timeout).await,
         Command::Backup(command) => backup::run(&target, out, command).await,
         Command::Keys(command) => keys::run(&target, out, command).await,
+        Command::Drill(options) => drill::run(&target, out, &options).await,
+        Command::User(command) => user::run(&site.await?, out, command).await,
         Command::Audit { last } => journal::show(&site.await?, out, last).await,
         Command::CacheKey(command) => cache_key::run(&site.await?, out, command).await,
         Command::Cache(CacheCommand::Adopt { .. }) => cache::adopt(&site.await?, out).await,

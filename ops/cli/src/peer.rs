@@ -16,11 +16,11 @@ use qpc_runtime::{Fatal, Fault};
 use serde_json::{Value, json};
 use sqlx::PgConnection;
 
-use crate::{args::PeerCommand, output::Output, site::Site};
+use crate::{args::PeerCommand, journal, output::Output, site::Site};
 
 pub(crate) async fn run(site: &Site, out: Output, command: PeerCommand) -> Result<(), Fatal> {
     let connect = || site.database(SCHEMA);
-    let (mut database, domain, change) = match command {
+    let (mut database, action, domain, change) = match command {
         PeerCommand::Export => {
             let card = own_card(&mut connect().await?).await?.to_json();
             return out.one(&card, &format!("{card:#}"));
@@ -32,7 +32,7 @@ pub(crate) async fn run(site: &Site, out: Output, command: PeerCommand) -> Resul
         PeerCommand::Add { file } => {
             let (card, mut database) = (read(&file)?, connect().await?);
             let change = add(&mut database, &card).await?;
-            (database, card.domain, change)
+            (database, "peer add", card.domain, change)
         }
         PeerCommand::Remove { domain } => {
             let mut database = connect().await?;
@@ -41,22 +41,23 @@ pub(crate) async fn run(site: &Site, out: Output, command: PeerCommand) -> Resul
                     return Err(anyhow!("{domain} is not a peer; see `qpc-ops peer list`").into());
                 }
                 Some("file") => return Err(in_file(&domain)),
-                Some(_) => (database, domain, "removed"),
+                Some(_) => (database, "peer remove", domain, "removed"),
             }
         }
         PeerCommand::Block { domain } => {
             let mut database = connect().await?;
             operator::set_blocked(&mut database, &domain, true).await.map_err(Fault::from)?;
-            (database, domain, "blocked")
+            (database, "peer block", domain, "blocked")
         }
         PeerCommand::Unblock { domain } => {
             let mut database = connect().await?;
             if !operator::set_blocked(&mut database, &domain, false).await.map_err(Fault::from)? {
                 return Err(anyhow!("`peer block` has not blocked {domain}; see `qpc-ops peer list`, and `federation.block`").into());
             }
-            (database, domain, "unblocked")
+            (database, "peer unblock", domain, "unblocked")
         }
     };
+    journal::record(site, action, domain.as_str()).await;
     let is_live = operator::await_replicas(&mut database).await.map_err(Fault::from)?;
     let when = if is_live { "" } else { "; it takes effect once the federation service runs" };
     out.one(

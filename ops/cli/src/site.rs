@@ -16,6 +16,14 @@ use sqlx::PgConnection;
 
 use crate::{args::Target, kubernetes::Release};
 
+pub(crate) const SCHEMAS: [Schema; 5] = [
+    qpc_auth::SCHEMA,
+    qpc_delivery::SCHEMA,
+    qpc_key_transparency::SCHEMA,
+    qpc_cache::SCHEMA,
+    qpc_federation::SCHEMA,
+];
+
 pub(crate) struct Site {
     /// As much of the server's configuration as is known without asking for a secret.
     pub(crate) config: Config,

@@ -7,14 +7,14 @@ use std::{
 };
 
 use anyhow::{Context as _, anyhow};
-use futures::future::join_all;
 use qpc_runtime::{Fatal, config::Secret, termination};
-use qpc_sdk::{Client, Event, Home, Message, Overwrite, Password, Server};
+use qpc_sdk::{Client, Event, Message, Overwrite, Server};
 use serde_json::{Map, json};
 
 use crate::{
     args::Route,
     entrance::{Entrance, from_client, transport_name},
+    guests::Guests,
     output::{Output, warn},
     site::Site,
 };
@@ -28,16 +28,7 @@ pub(crate) async fn run(
     let entrance = site.entrance(route).await?;
     let token = site.sign_up_token().await?;
     let interrupted = termination()?;
-    let folder = tempfile::tempdir().context("cannot make a temporary folder; set TMPDIR")?;
-    let password = Password::new(Secret::random().expose()).context("cannot make a password")?;
-    let mut trial = Trial {
-        out,
-        folder: folder.path(),
-        password,
-        guests: Vec::new(),
-        step: "",
-        times: Map::new(),
-    };
+    let mut trial = Trial { out, guests: Guests::new()?, step: "", times: Map::new() };
 
     let outcome = tokio::select! {
         outcome = trial.round_trip(&entrance, &token) => outcome,
@@ -47,7 +38,7 @@ pub(crate) async fn run(
         () = interrupted => Err(anyhow!("interrupted").into()),
     };
     let failed_at = trial.step;
-    let cleaned = trial.step("clean-up", async |trial| trial.clean_up(timeout).await).await;
+    let cleaned = trial.step("clean-up", async |trial| trial.guests.burn(timeout).await).await;
     if outcome.is_err() {
         warn(&format!("smoke failed at the step {failed_at}"));
         cleaned.as_ref().err().inspect(|error| warn(&error.to_string()));
@@ -60,30 +51,16 @@ pub(crate) async fn run(
     )
 }
 
-struct Trial<'a> {
+struct Trial {
     out: Output,
-    folder: &'a Path,
-    password: Password,
-    guests: Vec<Guest>,
+    guests: Guests,
     step: &'static str,
     times: Map<String, serde_json::Value>,
 }
 
-/// An account that may exist on the server.
-struct Guest {
-    name: String,
-    server: Server,
-    /// `None` while its sign-up has not been seen to end.
-    client: Option<Client>,
-}
-
-impl Trial<'_> {
+impl Trial {
     async fn round_trip(&mut self, entrance: &Entrance, token: &Secret) -> Result<(), Fatal> {
-        // One account uses the first transport and the other the last, so that each carries both ways.
-        let [first, last] =
-            [entrance.transports.first(), entrance.transports.last()].map(|transport| {
-                entrance.server.clone().with_transport(transport.copied().unwrap_or_default())
-            });
+        let [first, last] = entrance.both_ways();
         self.step("health", async |_| {
             await_health(&first).await?;
             await_health(&last).await
@@ -92,15 +69,15 @@ impl Trial<'_> {
         let (one, other) = self
             .step("sign-up", async |trial| {
                 Ok((
-                    trial.sign_up(first.clone(), token).await?,
-                    trial.sign_up(last.clone(), token).await?,
+                    trial.guests.sign_up(first.clone(), token).await?,
+                    trial.guests.sign_up(last.clone(), token).await?,
                 ))
             })
             .await?;
         self.step("key-proof", async |_| check_key(&one, &other).await).await?;
         self.step("message", async |_| pass_text(&one, &other).await).await?;
         self.step("reply", async |_| pass_text(&other, &one).await).await?;
-        self.step("file", async |trial| pass_file(&one, &other, trial.folder).await).await
+        self.step("file", async |trial| pass_file(&one, &other, trial.guests.folder()).await).await
     }
 
     async fn step<T>(
@@ -116,49 +93,6 @@ impl Trial<'_> {
             qpc_runtime::print(format!("ok  {name:10} {millis:5} ms\n").as_bytes())?;
         }
         Ok(value)
-    }
-
-    async fn sign_up(&mut self, server: Server, token: &Secret) -> Result<Client, Fatal> {
-        let name = format!("smoke-{:.12}", Secret::random().expose());
-        let home = Home::at(self.folder.join(&name)).map_err(from_client)?;
-        let guest = self.guests.push_mut(Guest { name, server: server.clone(), client: None });
-        let client = Client::register(home, server, &guest.name, &self.password, token.expose());
-        Ok(guest.client.insert(client.await.map_err(from_client)?).clone())
-    }
-
-    async fn clean_up(&self, timeout: Duration) -> Result<(), Fatal> {
-        let burn = async |guest: &Guest| {
-            let cause = match tokio::time::timeout(timeout, self.burn(guest)).await {
-                Ok(outcome) => outcome.err()?.to_string(),
-                Err(_) => "no answer in time".into(),
-            };
-            Some(format!(
-                "the account {} may be left, with a password that nobody knows: {cause}",
-                guest.name
-            ))
-        };
-        let left: Vec<_> =
-            join_all(self.guests.iter().map(burn)).await.into_iter().flatten().collect();
-        if left.is_empty() { Ok(()) } else { Err(anyhow!(left.join("\n")).into()) }
-    }
-
-    async fn burn(&self, guest: &Guest) -> Result<(), qpc_sdk::Error> {
-        let client = match &guest.client {
-            Some(client) => client.clone(),
-            // The server may have made the account all the same, and only a login can tell.
-            None => {
-                let home = Home::at(self.folder.join(format!("{}-again", guest.name)))?;
-                match Client::login(home, guest.server.clone(), &guest.name, &self.password).await {
-                    Err(error) if error.kind() == qpc_sdk::ErrorKind::NotAuthenticated => {
-                        return Ok(());
-                    }
-                    client => client?,
-                }
-            }
-        };
-        let burned = client.burn_account(&self.password).await;
-        client.close().await;
-        burned
     }
 }
 

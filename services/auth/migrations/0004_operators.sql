@@ -7,3 +7,15 @@ CREATE TABLE auth.operations (
     subject  text NOT NULL
 );
 CREATE INDEX ON auth.operations (action, at);
+
+-- The archives that qpc-ops has made or verified, and not yet pruned.
+CREATE TABLE auth.backups (
+    -- An absolute path, or s3://BUCKET/KEY.
+    location    text PRIMARY KEY,
+    -- When its snapshot was taken.
+    taken_at    timestamptz NOT NULL,
+    bytes       bigint NOT NULL,
+    -- Those that the store had lost by then.
+    lost_blobs  bigint NOT NULL DEFAULT 0,
+    verified_at timestamptz
+);

@@ -2,7 +2,7 @@
 
 use qpc_identity::{Address, Domain};
 use qpc_runtime::{Fatal, Fault, database::PgPool};
-use qpc_wire::WireError;
+use qpc_wire::{ErrorCode, WireError};
 use sha2::{Digest, Sha256};
 use sqlx::PgConnection;
 
@@ -19,6 +19,8 @@ pub(crate) struct Account {
     pub(crate) wrapped_account_key: Vec<u8>,
     /// Under the recovery key, if there is one.
     pub(crate) sealed_account_key: Option<Vec<u8>>,
+    pub(crate) is_password_lost: bool,
+    is_suspended: bool,
 }
 
 impl Account {
@@ -40,13 +42,38 @@ impl Account {
         Ok(id.fetch_optional(transaction).await?.map(AccountId))
     }
 
+    /// A lost record has brought a recovery key, and if `is_rotated` an account key, that what is
+    /// stored here does not fit. The account must be locked.
+    pub(crate) async fn drop_stale_keys(
+        transaction: &mut PgConnection,
+        account: AccountId,
+        is_rotated: bool,
+    ) -> sqlx::Result<()> {
+        sqlx::query!("UPDATE auth.accounts SET sealed_account_key = NULL WHERE id = $1", account.0)
+            .execute(&mut *transaction)
+            .await?;
+        if is_rotated {
+            sqlx::query!(
+                "WITH list AS (UPDATE auth.lists SET version = version + 1, sealed = '' WHERE account = $1),
+                      handovers AS (UPDATE auth.devices SET handover = NULL WHERE account = $1)
+                 UPDATE auth.accounts SET opaque_version = 0, password_file = '', wrapped_account_key = '', is_password_lost = true
+                 WHERE id = $1",
+                account.0,
+            )
+            .execute(transaction)
+            .await?;
+        }
+        Ok(())
+    }
+
     /// `None` also for one that is burned.
     pub(crate) async fn find(
         executor: impl sqlx::PgExecutor<'_>,
         address: &str,
     ) -> sqlx::Result<Option<Self>> {
         let row = sqlx::query!(
-            "SELECT id, opaque_version, password_file, wrapped_account_key, sealed_account_key
+            "SELECT id, opaque_version, password_file, wrapped_account_key, sealed_account_key,
+                    is_password_lost, suspended_at IS NOT NULL AS \"is_suspended!\"
              FROM auth.accounts WHERE address = $1 AND burned_at IS NULL",
             address,
         );
@@ -58,11 +85,27 @@ impl Account {
             },
             wrapped_account_key: row.wrapped_account_key,
             sealed_account_key: row.sealed_account_key,
+            is_password_lost: row.is_password_lost,
+            is_suspended: row.is_suspended,
         }))
     }
 
     /// Keeps others from changing the account until the transaction ends.
     pub(crate) async fn lock(
+        transaction: &mut PgConnection,
+        address: &str,
+    ) -> Result<Option<Self>, Fault> {
+        Self::lock_even_if_suspended(transaction, address)
+            .await?
+            .map(Self::unless_suspended)
+            .transpose()
+    }
+
+    pub(crate) fn unless_suspended(self) -> Result<Self, Fault> {
+        if self.is_suspended { Err(suspended()) } else { Ok(self) }
+    }
+
+    pub(crate) async fn lock_even_if_suspended(
         transaction: &mut PgConnection,
         address: &str,
     ) -> sqlx::Result<Option<Self>> {
@@ -81,7 +124,7 @@ impl Account {
     ) -> sqlx::Result<()> {
         sqlx::query!(
             "UPDATE auth.accounts SET opaque_version = $2, password_file = $3, wrapped_account_key = $4,
-                 burned_at = NULL
+                 burned_at = NULL, is_released = false, is_password_lost = false
              WHERE id = $1",
             account.0,
             file.version.cast_signed(),
@@ -116,6 +159,10 @@ impl Account {
         ];
         Sha256::digest(parts.map(Sha256::digest).concat()).to_vec()
     }
+}
+
+pub(crate) fn suspended() -> Fault {
+    Fault::refused(ErrorCode::Suspended, "this account is suspended; ask the server's operator")
 }
 
 pub(crate) fn require_local(address: &Address, domain: &Domain) -> Result<(), WireError> {

@@ -5,8 +5,6 @@
 use qpc_identity::{Address, stamp};
 use qpc_runtime::Fault;
 use qpc_wire::{ErrorCode, WireError, pb};
-use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
 
 use crate::{Auth, account, now, session::Sealed};
 
@@ -43,8 +41,7 @@ pub(crate) fn check(
     token: &str,
     stamp: Option<&pb::Stamp>,
 ) -> Result<Admitted, Fault> {
-    // Comparing digests keeps the token's length secret too.
-    if Sha256::digest(token).ct_eq(&Sha256::digest(auth.config.auth.token.expose())).into() {
+    if auth.sign_up_tokens.contains(token) {
         return Ok(Admitted(None));
     }
     let stamp = stamp.filter(|_| auth.config.auth.open_sign_up).ok_or_else(bad_token)?;

@@ -48,9 +48,10 @@ impl Burner {
         if waiting.fetch_optional(&mut *transaction).await?.is_none() {
             return Ok(());
         }
-        let tombstone = record::current(&mut *transaction, account).await?;
-        let address = tombstone.address();
-        let devices = tombstone.revoked().iter().map(|key| key.device_id(address).into()).collect();
+        // An operator's deletion leaves a record that still lists its devices.
+        let last = record::current(&mut *transaction, account).await?;
+        let (address, keys) = (last.address(), last.revoked().iter().chain(last.devices()));
+        let devices = keys.map(|key| key.device_id(address).into()).collect();
         let request = pb::ForgetAccountRequest { address: address.to_string(), devices };
         let unfinished = |_| {
             let text =
@@ -65,7 +66,7 @@ impl Burner {
              UPDATE auth.accounts SET awaits_delivery = now() < burned_at + make_interval(secs => $3)
              WHERE id = $1",
             account.0,
-            tombstone.version().cast_signed(),
+            last.version().cast_signed(),
             self.call_timeout.as_secs_f64(),
         )
         .execute(&mut *transaction)
@@ -83,8 +84,7 @@ impl Burner {
     }
 }
 
-/// The account is locked, and its tombstone has taken away the devices of its `last` record, and
-/// their KeyPackages.
+/// The account is locked, and the devices of its `last` record are gone, with their KeyPackages.
 pub(crate) async fn erase(
     transaction: &mut PgConnection,
     account: AccountId,
@@ -94,7 +94,7 @@ pub(crate) async fn erase(
         "WITH list AS (DELETE FROM auth.lists WHERE account = $1),
               claims AS (DELETE FROM auth.claims WHERE claimer = $1 OR device = ANY($2))
          UPDATE auth.accounts SET password_file = '', wrapped_account_key = '', sealed_account_key = NULL,
-             burned_at = now(), awaits_delivery = true
+             burned_at = now(), awaits_delivery = true, suspended_at = NULL, is_password_lost = false
          WHERE id = $1",
         account.0,
         &last.device_ids().map(|id| id.0.to_vec()).collect::<Vec<_>>(),
@@ -104,27 +104,26 @@ pub(crate) async fn erase(
     .map(drop)
 }
 
-/// The tombstone of the name's last account, if it had one and `hold` has passed since. It locks
-/// that account, and fails if the name is still held. A name in use is for the caller to refuse.
+/// The tombstone of the name's last account, if it had one and `hold` has passed since or an operator
+/// has freed it. It locks that account, and fails if the name is still held. A name in use is for the caller to refuse.
 pub(crate) async fn released(
     transaction: &mut PgConnection,
     address: &Address,
     hold: Option<Duration>,
 ) -> Result<Option<(AccountId, Record)>, Fault> {
     let burned = sqlx::query!(
-        "SELECT id, NOT awaits_delivery AND burned_at + make_interval(secs => $2) <= now() AS is_free
+        "SELECT id, NOT awaits_delivery AND (is_released OR burned_at + make_interval(secs => $2) <= now()) AS is_free
          FROM auth.accounts WHERE address = $1 AND burned_at IS NOT NULL FOR NO KEY UPDATE",
         address.as_str(),
         hold.map(|hold| hold.as_secs_f64()),
     );
-    match burned.fetch_optional(&mut *transaction).await? {
-        None => Ok(None),
-        Some(row) if row.is_free == Some(true) => {
-            Ok(Some((AccountId(row.id), record::current(transaction, AccountId(row.id)).await?)))
-        }
-        Some(_) => Err(Fault::refused(
-            ErrorCode::NameTaken,
-            "that name belonged to an account that was burned, and is not free; choose another name",
-        )),
+    let Some(row) = burned.fetch_optional(&mut *transaction).await? else { return Ok(None) };
+    let last = record::current(transaction, AccountId(row.id)).await?;
+    if row.is_free == Some(true) && last.is_burned() {
+        return Ok(Some((AccountId(row.id), last)));
     }
+    Err(Fault::refused(
+        ErrorCode::NameTaken,
+        "that name belonged to an account that was burned, and is not free; choose another name",
+    ))
 }

@@ -6,7 +6,12 @@ use qpc_rpc::CallerDevice;
 use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ErrorCode, WireError, pb};
 
-use crate::{Auth, account::Account, login::Grant, record};
+use crate::{
+    Auth,
+    account::{self, Account},
+    login::Grant,
+    record,
+};
 
 pub(crate) async fn add(auth: &Auth, request: &pb::AddDeviceRequest) -> Result<(), Fault> {
     let next = Record::parse(&request.record).map_err(WireError::from)?;
@@ -59,19 +64,22 @@ pub(crate) async fn list(
     Ok(accounts.collect())
 }
 
-/// The device's key, if the account lists it.
+/// The device's key, if the account lists it. It fails if the account is suspended.
 pub(crate) async fn signature_key(
     pool: &PgPool,
     address: &str,
     device: &[u8],
-) -> sqlx::Result<Option<PublicKey>> {
-    let key = sqlx::query_scalar!(
-        "SELECT signature_key FROM auth.devices JOIN auth.accounts ON accounts.id = account
-         WHERE devices.id = $1 AND address = $2",
+) -> Result<Option<PublicKey>, Fault> {
+    let row = sqlx::query!(
+        r#"SELECT signature_key, suspended_at IS NOT NULL AS "is_suspended!"
+           FROM auth.devices JOIN auth.accounts ON accounts.id = account WHERE devices.id = $1 AND address = $2"#,
         device,
         address,
     );
-    Ok(key.fetch_optional(pool).await?.and_then(|key| PublicKey::parse(&key)))
+    match row.fetch_optional(pool).await? {
+        Some(row) if row.is_suspended => Err(account::suspended()),
+        row => Ok(row.and_then(|row| PublicKey::parse(&row.signature_key))),
+    }
 }
 
 /// No call has a use for more accounts or devices than fit in a channel.

@@ -8,7 +8,7 @@ use tonic::{Request, Response};
 use crate::{
     Auth, admission, device,
     key_package::{self, Claimer},
-    list, login, password, recovery, sign_up, token, update,
+    keys, list, login, password, recovery, restore, sign_up, token, update,
 };
 
 #[tonic::async_trait]
@@ -83,6 +83,14 @@ impl AuthService for Auth {
             .await
     }
 
+    async fn republish(
+        &self,
+        request: Request<pb::RepublishRequest>,
+    ) -> Answer<pb::RepublishResponse> {
+        restore::republish(self, request.into_inner()).await?;
+        Ok(Response::new(pb::RepublishResponse {}))
+    }
+
     async fn start_password_change(
         &self,
         request: Request<pb::StartPasswordChangeRequest>,
@@ -115,6 +123,12 @@ impl AuthService for Auth {
         request: Request<pb::CheckTokenRequest>,
     ) -> Answer<pb::CheckTokenResponse> {
         answer(token::check(self, &request.get_ref().token)).await
+    }
+
+    type WatchKeysStream = keys::Watch;
+
+    async fn watch_keys(&self, request: Request<pb::WatchKeysRequest>) -> Answer<keys::Watch> {
+        Ok(Response::new(keys::watch(self, request.into_inner())))
     }
 
     async fn list_devices(

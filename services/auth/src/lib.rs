@@ -6,11 +6,14 @@
 
 mod account;
 mod admission;
+pub mod backups;
 mod burn;
 mod device;
 mod grpc;
+pub mod invitation;
 pub mod journal;
 mod key_package;
+pub mod keys;
 mod list;
 mod login;
 mod metrics;
@@ -19,11 +22,14 @@ mod password;
 mod publish;
 mod record;
 mod recovery;
+pub mod restore;
 mod session;
 mod sign_up;
+mod sign_up_token;
 mod throttle;
 mod token;
 mod update;
+pub mod users;
 
 use std::{sync::Arc, time::Duration};
 
@@ -61,11 +67,14 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
         config: context.config.clone(),
         opaque: OpaqueKeys::load(&context, &pool).await?,
         session: SessionKeys::load(&context, &pool).await?,
+        sign_up_tokens: Default::default(),
+        context: context.clone(),
         publisher: Publisher::start(&context, pool.clone(), directory),
         burner: Burner::start(&context, pool.clone(), delivery, cache),
         metrics: AuthMetrics::new(&context.metrics, pool.clone()),
         pool,
     });
+    keys::follow(&auth).await?;
     let swept = auth.clone();
     context.every("auth sweep", SWEEP_PERIOD, move || {
         let auth = swept.clone();
@@ -85,6 +94,8 @@ struct Auth {
     pool: PgPool,
     opaque: OpaqueKeys,
     session: SessionKeys,
+    sign_up_tokens: sign_up_token::SignUpTokens,
+    context: Context,
     publisher: Publisher,
     burner: Burner,
     metrics: AuthMetrics,

@@ -17,7 +17,8 @@ pub(crate) async fn get(
     known_version: u64,
 ) -> Result<pb::GetListResponse, Fault> {
     let row = sqlx::query!(
-        r#"SELECT version AS "version?", CASE WHEN version <> $2 THEN sealed END AS sealed, handover
+        r#"SELECT version AS "version?", CASE WHEN version <> $2 THEN sealed END AS sealed, handover,
+                  (SELECT is_password_lost FROM auth.accounts WHERE id = account) AS "is_password_lost!"
            FROM auth.devices LEFT JOIN auth.lists USING (account) WHERE id = $1"#,
         caller.as_slice(),
         known_version.cast_signed(),
@@ -27,6 +28,7 @@ pub(crate) async fn get(
         version: row.version.unwrap_or_default().unsigned_abs(),
         sealed: row.sealed.unwrap_or_default().into(),
         handover: row.handover.unwrap_or_default().into(),
+        is_password_lost: row.is_password_lost,
     })
 }
 

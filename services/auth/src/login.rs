@@ -73,6 +73,7 @@ pub(crate) async fn finish(
     let grant = Grant::issue(auth, &account, record.address());
     auth.metrics.logins.inc();
     Ok(pb::FinishLoginResponse {
+        is_outdated: auth.opaque.is_outdated(&account.password_file),
         wrapped_account_key: account.wrapped_account_key.into(),
         grant,
         record: record.as_bytes().clone(),

@@ -3,12 +3,13 @@
 use prometheus::IntCounter;
 use qpc_runtime::{Metrics, database::PgPool};
 
-use crate::publish;
+use crate::{backups, publish};
 
 pub(crate) struct AuthMetrics {
     pub(crate) sign_ups: IntCounter,
     pub(crate) logins: IntCounter,
     pub(crate) recoveries: IntCounter,
+    pub(crate) republished: IntCounter,
     pub(crate) login_failures: IntCounter,
     pub(crate) logins_throttled: IntCounter,
     pub(crate) single_use_claimed: IntCounter,
@@ -23,11 +24,19 @@ impl AuthMetrics {
             "qpc_auth_unpublished_records",
             "Account records that the directory does not show yet, over all replicas.",
         );
+        let backed_up = metrics.gauge(
+            "qpc_backup_verified_timestamp_seconds",
+            "When the snapshot of the newest verified backup was taken, or 0 if there is none.",
+        );
         metrics.before_scrape(move || {
-            let (pool, unpublished) = (pool.clone(), unpublished.clone());
+            let (pool, unpublished, backed_up) =
+                (pool.clone(), unpublished.clone(), backed_up.clone());
             async move {
                 if let Ok(count) = publish::backlog(&pool).await {
                     unpublished.set(count);
+                }
+                if let Ok(taken_at) = backups::newest_verified(&pool).await {
+                    backed_up.set(taken_at.unwrap_or(0));
                 }
             }
         });
@@ -42,6 +51,10 @@ impl AuthMetrics {
                 .counter("qpc_auth_login_success_total", "Password logins that succeeded."),
             recoveries: metrics
                 .counter("qpc_auth_recovery_total", "Logins with a recovery key that succeeded."),
+            republished: metrics.counter(
+                "qpc_auth_republished_total",
+                "Accounts that have got back records which a restore lost.",
+            ),
             login_failures: metrics.counter(
                 "qpc_auth_login_failure_total",
                 "Logins that failed, or were started and never finished.",

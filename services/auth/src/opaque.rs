@@ -14,12 +14,14 @@ use qpc_keyring::Key;
 use qpc_runtime::{
     Context, Fatal, Fault,
     database::{Keyring, PgPool},
+    keys::OPAQUE,
 };
 use qpc_wire::{ErrorCode, WireError, pb};
 use rand::rngs::OsRng;
+use tokio::sync::watch;
 use zeroize::Zeroizing;
 
-pub(crate) struct OpaqueKeys(Keyring<OpaqueKey>);
+pub(crate) struct OpaqueKeys(watch::Sender<Keyring<OpaqueKey>>);
 
 /// An OPAQUE registration record, sealed under the version of the key that it was made with.
 pub(crate) struct PasswordFile {
@@ -41,12 +43,17 @@ struct OpaqueKey {
 
 impl OpaqueKeys {
     pub(crate) async fn load(context: &Context, pool: &PgPool) -> Result<Self, Fatal> {
-        let generate = || ServerSetup::<Suite>::new(&mut OsRng).serialize().to_vec();
-        let parse = |bytes: &[u8]| {
-            let setup = ServerSetup::deserialize(bytes).ok()?;
-            Some(OpaqueKey { setup, sealing: Key::derive(bytes, "qpc password file v1") })
-        };
-        Keyring::load(context, pool, "opaque", generate, parse).await.map(Self)
+        read(context, pool).await.map(watch::Sender::new).map(Self)
+    }
+
+    pub(crate) async fn reload(&self, context: &Context, pool: &PgPool) -> Result<(), Fatal> {
+        self.0.send_replace(read(context, pool).await?);
+        context.hold(self.0.borrow().held(OPAQUE));
+        Ok(())
+    }
+
+    pub(crate) fn is_outdated(&self, file: &PasswordFile) -> bool {
+        file.version < self.0.borrow().current().0
     }
 
     pub(crate) fn start_registration(
@@ -54,7 +61,8 @@ impl OpaqueKeys {
         address: &Address,
         request: &[u8],
     ) -> Result<pb::StartRegistrationResponse, WireError> {
-        let (opaque_version, key) = self.0.current();
+        let keyring = self.0.borrow();
+        let (opaque_version, key) = keyring.current();
         let started = RegistrationRequest::deserialize(request)
             .and_then(|request| ServerRegistration::start(&key.setup, request, bytes(address)))
             .map_err(|_| malformed("registration request"))?;
@@ -68,7 +76,8 @@ impl OpaqueKeys {
         version: u32,
         upload: &[u8],
     ) -> Result<PasswordFile, WireError> {
-        let key = self.0.version(version).ok_or_else(|| {
+        let keyring = self.0.borrow();
+        let key = keyring.version(version).ok_or_else(|| {
             let message = format!("the server has no OPAQUE key of version {version}; start again");
             WireError::new(ErrorCode::Stale, message)
         })?;
@@ -78,7 +87,8 @@ impl OpaqueKeys {
         Ok(PasswordFile { version, sealed: key.sealing.seal(bytes(address), &file) })
     }
 
-    /// With no file, or one whose key is gone, the challenge is a decoy that no password meets.
+    /// With no file, or one whose key is gone, the challenge is a decoy that no password meets. It
+    /// is under the oldest key, or else a rotation would change the answer for unknown names alone.
     pub(crate) fn start_login(
         &self,
         address: &Address,
@@ -86,10 +96,11 @@ impl OpaqueKeys {
         ke1: &[u8],
     ) -> Result<Challenge, Fault> {
         let ke1 = CredentialRequest::deserialize(ke1).map_err(|_| malformed("login request"))?;
+        let keyring = self.0.borrow();
         let (key, registration) =
-            match file.and_then(|file| Some((self.0.version(file.version)?, file))) {
+            match file.and_then(|file| Some((keyring.version(file.version)?, file))) {
                 Some((key, file)) => (key, Some(key.open(address, file)?)),
-                None => (self.0.current().1, None),
+                None => (keyring.oldest().1, None),
             };
         let started = ServerLogin::start(
             &mut OsRng,
@@ -105,6 +116,18 @@ impl OpaqueKeys {
             state: Zeroizing::new(started.state.serialize().to_vec()),
         })
     }
+}
+
+pub(crate) fn generate() -> Vec<u8> {
+    ServerSetup::<Suite>::new(&mut OsRng).serialize().to_vec()
+}
+
+async fn read(context: &Context, pool: &PgPool) -> Result<Keyring<OpaqueKey>, Fatal> {
+    let parse = |bytes: &[u8]| {
+        let setup = ServerSetup::deserialize(bytes).ok()?;
+        Some(OpaqueKey { setup, sealing: Key::derive(bytes, "qpc password file v1") })
+    };
+    Keyring::load(context, pool, OPAQUE, generate, parse).await
 }
 
 /// Whether `ke3` meets the challenge that left `state`.

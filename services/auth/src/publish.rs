@@ -7,6 +7,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use anyhow::anyhow;
 use futures::future::join_all;
+use qpc_identity::Record;
 use qpc_rpc::KeyTransparencyServiceClient;
 use qpc_runtime::{Context, Fault, database::PgPool, grpc::Channel};
 use qpc_wire::{ErrorCode, pb};
@@ -60,6 +61,16 @@ impl Publisher {
             .await?;
         }
         Ok(())
+    }
+
+    /// Succeeds if `proof` shows that the directory held `record` before its last restore.
+    pub(crate) async fn check_lost(
+        &self,
+        record: &Record,
+        proof: Option<pb::LookupResponse>,
+    ) -> Result<(), Fault> {
+        let request = pb::CheckLostProofRequest { record: record.as_bytes().clone(), proof };
+        Ok(self.directory.clone().check_lost_proof(request).await.map(drop)?)
     }
 
     async fn catch_up(self) -> Result<(), Fault> {

@@ -1,7 +1,7 @@
 //! The chain of each account's records.
 
 use anyhow::Context as _;
-use qpc_identity::{PublicKey, Record};
+use qpc_identity::Record;
 use qpc_runtime::{Fault, database::PgPool};
 use sqlx::{PgConnection, PgExecutor};
 
@@ -52,7 +52,8 @@ pub(crate) async fn current(
     Ok(Record::parse(&signed.fetch_one(executor).await?).context("a stored record is damaged")?)
 }
 
-/// An account and its current record at one moment, so that no rotation falls between the two.
+/// An account and its current record at one moment, so that no rotation falls between the two. It is
+/// for a caller who has shown the right to them.
 pub(crate) async fn with_account(
     pool: &PgPool,
     address: &str,
@@ -60,17 +61,17 @@ pub(crate) async fn with_account(
     let mut snapshot = pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
     let Some(account) = Account::find(&mut *snapshot, address).await? else { return Ok(None) };
     let record = current(&mut *snapshot, account.id).await?;
-    Ok(Some((account, record)))
+    Ok(Some((account.unless_suspended()?, record)))
 }
 
-pub(crate) async fn recovery_key(pool: &PgPool, address: &str) -> Result<Option<PublicKey>, Fault> {
+pub(crate) async fn latest(pool: &PgPool, address: &str) -> Result<Option<Record>, Fault> {
     let signed = sqlx::query_scalar!(
         "SELECT signed FROM auth.records JOIN auth.accounts ON id = account
          WHERE address = $1 ORDER BY version DESC LIMIT 1",
         address,
     );
     let record = signed.fetch_optional(pool).await?.map(|signed| Record::parse_checked(&signed));
-    Ok(record.transpose().context("a stored record is damaged")?.and_then(|it| it.recovery_key()))
+    Ok(record.transpose().context("a stored record is damaged")?)
 }
 
 /// The account whose chain already holds this very record.

@@ -8,10 +8,12 @@ use qpc_keyring::Key;
 use qpc_runtime::{
     Context, Fatal,
     database::{Keyring, PgPool},
+    keys::SESSION,
 };
+use tokio::sync::watch;
 use zeroize::Zeroizing;
 
-pub(crate) struct SessionKeys(Keyring<SessionKey>);
+pub(crate) struct SessionKeys(watch::Sender<Keyring<SessionKey>>);
 
 /// A message that only auth writes and reads.
 pub(crate) trait Sealed: Message + Default {
@@ -19,39 +21,61 @@ pub(crate) trait Sealed: Message + Default {
     const PURPOSE: &'static str;
 }
 
-struct SessionKey {
+pub(crate) struct SessionKey {
     sealing: Key,
     tagging: Key,
 }
 
 impl SessionKeys {
     pub(crate) async fn load(context: &Context, pool: &PgPool) -> Result<Self, Fatal> {
-        let generate = || Key::generate().expose().to_vec();
-        let parse = |bytes: &[u8]| {
-            Key::from_bytes(bytes).map(|key| SessionKey {
-                sealing: Key::derive(key.expose(), "qpc session sealing v1"),
-                tagging: Key::derive(key.expose(), "qpc session tagging v1"),
-            })
-        };
-        Keyring::load(context, pool, "session", generate, parse).await.map(Self)
+        read(context, pool).await.map(watch::Sender::new).map(Self)
+    }
+
+    pub(crate) async fn reload(&self, context: &Context, pool: &PgPool) -> Result<(), Fatal> {
+        self.0.send_replace(read(context, pool).await?);
+        context.hold(self.0.borrow().held(SESSION));
+        Ok(())
+    }
+
+    pub(crate) fn changes(&self) -> watch::Receiver<Keyring<SessionKey>> {
+        self.0.subscribe()
     }
 
     pub(crate) fn seal<T: Sealed>(&self, message: &T) -> Vec<u8> {
-        let (version, key) = self.0.current();
+        let keyring = self.0.borrow();
+        let (version, key) = keyring.current();
         let plaintext = Zeroizing::new(message.encode_to_vec());
         [&version.to_be_bytes()[..], &key.sealing.seal(T::PURPOSE.as_bytes(), &plaintext)].concat()
     }
 
     pub(crate) fn open<T: Sealed>(&self, sealed: &[u8]) -> Option<T> {
-        let (version, sealed) = sealed.split_first_chunk()?;
-        let key = self.0.version(u32::from_be_bytes(*version))?;
+        let ((version, sealed), keyring) = (sealed.split_first_chunk()?, self.0.borrow());
+        let key = keyring.version(u32::from_be_bytes(*version))?;
         T::decode(&key.sealing.open(T::PURPOSE.as_bytes(), sealed).ok()?[..]).ok()
     }
 
     /// A stand-in for `parts` that tells a reader of the database nothing about them.
     pub(crate) fn tag(&self, parts: &[&[u8]]) -> [u8; 32] {
-        self.0.current().1.tagging.tag(parts)
+        self.0.borrow().current().1.tagging.tag(parts)
     }
+}
+
+pub(crate) fn key_version(sealed: &[u8]) -> Option<u32> {
+    sealed.first_chunk().copied().map(u32::from_be_bytes)
+}
+
+pub(crate) fn generate() -> Vec<u8> {
+    Key::generate().expose().to_vec()
+}
+
+async fn read(context: &Context, pool: &PgPool) -> Result<Keyring<SessionKey>, Fatal> {
+    let parse = |bytes: &[u8]| {
+        Key::from_bytes(bytes).map(|key| SessionKey {
+            sealing: Key::derive(key.expose(), "qpc session sealing v1"),
+            tagging: Key::derive(key.expose(), "qpc session tagging v1"),
+        })
+    };
+    Keyring::load(context, pool, SESSION, generate, parse).await
 }
 
 #[cfg(test)]
@@ -75,7 +99,7 @@ mod fuzz {
                 let key = Key::derive(&version.to_be_bytes(), "fuzzing");
                 (version, SessionKey { sealing: key.clone(), tagging: key })
             };
-            SessionKeys(Keyring::new(current, [1, 2].map(key).into()).unwrap())
+            SessionKeys(watch::Sender::new(Keyring::new(current, [1, 2].map(key).into()).unwrap()))
         };
         let token = pb::CheckTokenResponse { address: "a@a.example".into(), ..Default::default() };
         let (samples, keys) = ([1, 2].map(|version| keys(version).seal(&token)), keys(2));

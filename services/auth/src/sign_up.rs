@@ -7,7 +7,10 @@ use qpc_wire::{ErrorCode, WireError, pb};
 use crate::{
     Auth,
     account::{self, Account},
-    admission, burn, record,
+    admission::{self, Admitted},
+    burn,
+    invitation::Invitation,
+    record, restore,
     throttle::Attempt,
 };
 
@@ -16,9 +19,9 @@ pub(crate) async fn start(
     source: &str,
     request: &pb::StartRegistrationRequest,
 ) -> Result<pb::StartRegistrationResponse, Fault> {
-    let admitted = admission::check(auth, &request.sign_up_token, request.stamp.as_ref())?;
+    let pass = Pass::of(auth, &request.sign_up_token, request.stamp.as_ref()).await?;
     let address = Address::from_canonical(&request.address).map_err(WireError::from)?;
-    admitted.to(auth, &address)?;
+    pass.to(auth, &address).await?;
     if Account::find(&auth.pool, address.as_str()).await?.is_some() {
         return Err(name_taken());
     }
@@ -36,10 +39,10 @@ pub(crate) async fn finish(
     auth: &Auth,
     request: &pb::FinishRegistrationRequest,
 ) -> Result<(), Fault> {
-    let admitted = admission::check(auth, &request.sign_up_token, request.stamp.as_ref())?;
+    let pass = Pass::of(auth, &request.sign_up_token, request.stamp.as_ref()).await?;
     let record = Record::parse(&request.record).map_err(WireError::from)?;
     let (address, wrapped_key) = (record.address(), &request.wrapped_account_key);
-    admitted.to(auth, address)?;
+    let invitation = pass.to(auth, address).await?;
     account::check_wrapped_key(wrapped_key)?;
     let file = auth.opaque.finish_registration(address, request.opaque_version, &request.opaque)?;
 
@@ -57,6 +60,9 @@ pub(crate) async fn finish(
         };
     let account = match created {
         Some(account) => {
+            if let Some(invitation) = invitation {
+                invitation.spend(&mut transaction, address).await?;
+            }
             record::append(&mut transaction, account, &record).await?;
             transaction.commit().await?;
             auth.metrics.sign_ups.inc();
@@ -70,6 +76,36 @@ pub(crate) async fn finish(
         }
     };
     auth.publisher.publish(account).await
+}
+
+/// What lets a caller sign up. It is checked before anything else that they have sent.
+enum Pass {
+    Invitation(Invitation),
+    Admitted(Admitted),
+}
+
+impl Pass {
+    async fn of(auth: &Auth, token: &str, stamp: Option<&pb::Stamp>) -> Result<Self, Fault> {
+        match Invitation::find(&auth.pool, token).await? {
+            Some(invitation) => Ok(Self::Invitation(invitation)),
+            None => admission::check(auth, token, stamp).map(Self::Admitted),
+        }
+    }
+
+    /// Fails unless the caller may take `address` now. Gives the invitation that lets it, if one does.
+    async fn to(self, auth: &Auth, address: &Address) -> Result<Option<Invitation>, Fault> {
+        let invitation = match self {
+            Self::Invitation(invitation) => {
+                account::require_local(address, &auth.config.domain)?;
+                invitation.check(address).map(|()| Some(invitation))
+            }
+            Self::Admitted(admitted) => admitted.to(auth, address).map(|()| None),
+        }?;
+        if !invitation.as_ref().is_some_and(Invitation::is_named) {
+            restore::check_not_paused(&auth.pool, address).await?;
+        }
+        Ok(invitation)
+    }
 }
 
 fn not_first() -> Fault {

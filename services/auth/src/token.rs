@@ -6,7 +6,10 @@ use qpc_identity::{Address, DeviceKey, PublicKey};
 use qpc_runtime::Fault;
 use qpc_wire::{ErrorCode, WireError, pb};
 
-use crate::{Auth, device, now, session::Sealed};
+use crate::{
+    Auth, device, now,
+    session::{self, Sealed},
+};
 
 const NONCE_BYTES: usize = 32;
 
@@ -41,7 +44,8 @@ pub(crate) async fn check(auth: &Auth, sealed: &[u8]) -> Result<pb::CheckTokenRe
         Fault::refused(ErrorCode::NotAuthenticated, "the login token is not valid or has expired")
     })?;
     device::signature_key(&auth.pool, &address, &device).await?.ok_or_else(device::unknown)?;
-    Ok(pb::CheckTokenResponse { address, device: device.into(), expires_at })
+    let key_version = session::key_version(sealed).unwrap_or_default();
+    Ok(pb::CheckTokenResponse { address, device: device.into(), expires_at, key_version })
 }
 
 pub(crate) fn check_nonce(nonce: &[u8]) -> Result<(), WireError> {

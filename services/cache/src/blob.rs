@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use qpc_runtime::{Fault, database::PgPool};
 
-use crate::{Cache, file::FileId, ownership};
+use crate::{Cache, backup, file::FileId, ownership};
 
 pub(crate) const CHECKSUM: crc_fast::CrcAlgorithm = crc_fast::CrcAlgorithm::Crc64Nvme;
 
@@ -56,12 +56,15 @@ pub(crate) async fn claim(
 }
 
 /// Deletes those of the blobs `ids` that no part names, and says how many. One that an upload is
-/// claiming just now is left for a later round.
+/// claiming just now is left for a later round, and so are all while a backup copies them.
 pub(crate) async fn drop_unused(cache: &Cache, ids: &[i64]) -> sqlx::Result<usize> {
     if ids.is_empty() {
         return Ok(0);
     }
     let mut transaction = cache.pool.begin().await?;
+    if !backup::allows_collection(&mut transaction).await? {
+        return transaction.rollback().await.map(|()| 0);
+    }
     let locked = sqlx::query_scalar!(
         "SELECT id FROM cache.blobs WHERE id = ANY($1) FOR UPDATE SKIP LOCKED",
         ids

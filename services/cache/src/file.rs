@@ -12,6 +12,7 @@ pub(crate) const OVERHEAD: u64 = 4096;
 pub(crate) const OWNER_LOCK: i32 = 0x7170_6301;
 pub(crate) const NAME_LOCK: i32 = 0x7170_6302;
 pub(crate) const EVICTION_LOCK: i32 = 0x7170_6303;
+pub(crate) const BACKUP_LOCK: i32 = 0x7170_6304;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct FileId(pub(crate) i64);

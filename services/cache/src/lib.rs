@@ -9,6 +9,7 @@
 mod artifact;
 mod attachment;
 pub mod audit;
+pub mod backup;
 mod blob;
 mod collect;
 mod file;
@@ -39,7 +40,12 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
     let metrics = metrics::CacheMetrics::new(&context.metrics, &context.config);
     let id = sqlx::query_scalar!("SELECT id FROM cache.store").fetch_one(&pool).await;
     let cache = Arc::new(Cache {
-        store: store::Store::open(&context.config, &id.map_err(Fault::from)?, &metrics)?,
+        store: store::Store::open(
+            &context.config,
+            &id.map_err(Fault::from)?,
+            metrics.store_up.clone(),
+            metrics.store_errors.clone(),
+        )?,
         config: context.config.clone(),
         pool,
         metrics,

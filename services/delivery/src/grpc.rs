@@ -16,7 +16,7 @@ use crate::{
     copy::{Copies, Forwarder},
     cursor,
     follow::Events,
-    forget,
+    forget, generation,
     hub::{Hints, backlog, page},
     note, read,
 };
@@ -55,14 +55,15 @@ impl DeliveryService for Handlers {
     async fn commit(&self, request: Request<pb::CommitRequest>) -> Answer<pb::CommitResponse> {
         answer(async {
             let (caller, request) = (caller_device(&request)?, request.into_inner());
-            let position = match self.forwarder.hub_of_commit(&caller, &request).await? {
+            let hub = self.forwarder.hub_of_commit(&caller, &request).await?;
+            let position = match &hub {
                 None => self.committer.commit(caller, request).await?,
                 Some(hub) => {
                     check_listed(&caller, &self.committer.devices_of([&caller.address]).await?)?;
-                    self.forwarder.commit(&hub, &caller, &request).await?
+                    self.forwarder.commit(hub, &caller, &request).await?
                 }
             };
-            Ok(pb::CommitResponse { position })
+            Ok(pb::CommitResponse { position, is_copy: hub.is_some() })
         })
         .await
     }
@@ -93,9 +94,8 @@ impl DeliveryService for Handlers {
         request: Request<pb::ListLogsRequest>,
     ) -> Answer<pb::ListLogsResponse> {
         answer(async {
-            Ok(pb::ListLogsResponse {
-                logs: cursor::list_logs(&self.pool, &caller_device(&request)?).await?,
-            })
+            Ok(cursor::list_logs(&self.pool, &self.context.config, &caller_device(&request)?)
+                .await?)
         })
         .await
     }
@@ -117,7 +117,10 @@ impl DeliveryService for Handlers {
         answer(async {
             let (caller, channel) = (caller_device(&request)?, ChannelId::parse(channel)?);
             match self.forwarder.hub(channel).await? {
-                None => read::group_info(&self.pool, &caller, channel).await,
+                None => {
+                    let info = read::group_info(&self.pool, &caller, channel).await;
+                    generation::explain(&self.pool, &self.context.config, channel, info).await
+                }
                 Some(hub) => self.forwarder.group_info(&hub, &caller, channel).await,
             }
         })
@@ -192,6 +195,18 @@ impl DeliveryService for Handlers {
         answer(async {
             backlog::save(&self.pool, request.get_ref()).await?;
             Ok(pb::SaveCopyCursorsResponse {})
+        })
+        .await
+    }
+
+    async fn note_generation(
+        &self,
+        request: Request<pb::NoteGenerationRequest>,
+    ) -> Answer<pb::NoteGenerationResponse> {
+        let pb::NoteGenerationRequest { peer, generation } = request.into_inner();
+        answer(async {
+            generation::note_peer(&self.pool, domain(&peer)?.as_str(), generation).await?;
+            Ok(pb::NoteGenerationResponse {})
         })
         .await
     }

@@ -42,11 +42,13 @@ pub(crate) async fn invite(
     let names: Vec<_> = devices.iter().map(DeviceId::as_slice).collect();
     let rows = sqlx::query!(
         r#"WITH inbox AS (
-               INSERT INTO delivery.logs AS logs (kind, name, head, oldest_at) SELECT 2, unnest($1::bytea[]), 1, now()
+               INSERT INTO delivery.logs AS logs (kind, name, head, expired, oldest_at)
+               SELECT 2, unnest($1::bytea[]), floor + 1, floor, now() FROM delivery.own_floor() AS floor
                ON CONFLICT (kind, name) DO UPDATE SET head = logs.head + 1, oldest_at = coalesce(logs.oldest_at, now())
                RETURNING id, name, head, expired
            ), reader AS (
-               INSERT INTO delivery.readers (log, device, since, cursor) SELECT id, name, 0, 0 FROM inbox WHERE head = 1
+               INSERT INTO delivery.readers (log, device, since, cursor) SELECT id, name, 0, expired FROM inbox
+               WHERE NOT EXISTS (SELECT FROM delivery.readers WHERE log = inbox.id) ON CONFLICT DO NOTHING
            ), stored AS (
                INSERT INTO delivery.entries (log, position, kind, body) SELECT id, head, 3, $2 FROM inbox
            )

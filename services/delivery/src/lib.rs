@@ -12,6 +12,7 @@ mod cursor;
 mod deposit;
 mod follow;
 mod forget;
+mod generation;
 mod grpc;
 mod hub;
 mod inbox;
@@ -22,6 +23,7 @@ mod read;
 mod retention;
 mod roster;
 
+pub use generation::begin_generation;
 use qpc_rpc::{AuthServiceClient, DeliveryServiceServer, Service};
 use qpc_runtime::{
     Context, Fatal,

@@ -4,7 +4,7 @@ use qpc_rpc::CallerDevice;
 use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ChannelId, ErrorCode, Log, limits::ENTRIES_PER_CALL, pb};
 
-use crate::log;
+use crate::{generation, log};
 
 /// A fetch stops at the entry that passes this size.
 const FETCH_BYTES: i64 = 1 << 20;
@@ -54,6 +54,7 @@ pub(crate) async fn fetch(
             head: row.head.unsigned_abs(),
             expired: row.expired.min(row.head).unsigned_abs(),
             expired_commit: row.expired_commit.unsigned_abs(),
+            leaps: Vec::new(),
         },
     };
     response.entries.extend(rows.into_iter().filter_map(|row| {
@@ -63,6 +64,9 @@ pub(crate) async fn fetch(
             body: row.body?.into(),
         })
     }));
+    if response.entries.is_empty() && after < response.head {
+        response.leaps = generation::leaps(pool, &[name]).await?.remove(name).unwrap_or_default();
+    }
     Ok(response)
 }
 

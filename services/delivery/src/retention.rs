@@ -46,10 +46,13 @@ async fn sweep(pool: &PgPool, retention: Duration) -> sqlx::Result<Option<u64>> 
         r#"WITH cut AS MATERIALIZED (
                SELECT id, expired, coalesce(
                    (SELECT min(position) - 1 FROM delivery.entries
-                    WHERE log = logs.id AND position BETWEEN expired + 1 AND expired + $3
-                      AND stored_at >= now() - make_interval(secs => $2)),
-                   least(head, expired + $3)) AS through
-               FROM delivery.logs WHERE id = ANY($1)
+                    WHERE log = logs.id AND position BETWEEN first AND first + $3 - 1
+                    AND stored_at >= now() - make_interval(secs => $2)),
+                   (SELECT max(position) FROM delivery.entries WHERE log = logs.id AND position BETWEEN first AND first + $3 - 1),
+                   expired) AS through
+               -- A leap may lie before the first entry.
+               FROM delivery.logs, LATERAL (SELECT min(position) AS first FROM delivery.entries WHERE log = logs.id AND position > expired) AS oldest
+               WHERE id = ANY($1)
            ), removed AS (
                DELETE FROM delivery.entries USING cut
                WHERE log = cut.id AND position BETWEEN cut.expired + 1 AND cut.through
@@ -74,7 +77,7 @@ async fn sweep(pool: &PgPool, retention: Duration) -> sqlx::Result<Option<u64>> 
            ), marked AS (
                UPDATE delivery.logs SET expired = cut.through,
                    expired_commit = greatest(expired_commit, (SELECT max(position) FROM removed WHERE log = cut.id AND kind = 2)),
-                   oldest_at = (SELECT stored_at FROM delivery.entries WHERE log = cut.id AND position = cut.through + 1)
+                   oldest_at = (SELECT stored_at FROM delivery.entries WHERE log = cut.id AND position > cut.through ORDER BY position LIMIT 1)
                FROM cut WHERE logs.id = cut.id
            )
            SELECT count(*) AS "count!" FROM removed"#,

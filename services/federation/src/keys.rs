@@ -1,23 +1,30 @@
 //! Domain keys: this domain's own, and the lines by which a peer's leads from one to the next.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::anyhow;
 use qpc_identity::{Domain, DomainKey, PublicKey};
 use qpc_runtime::{
     Context, Fatal, Fault,
     database::{Keyring, PgPool},
-    lock,
+    keys::{FEDERATION, Held},
 };
 use qpc_wire::pb;
+use tokio::sync::watch;
+
+use crate::generation;
 
 /// The most keys in a greeting. A peer that has missed more rotations must be added again.
 pub(crate) const MAX_KEYS: usize = 32;
 
-pub(crate) struct Keys(Mutex<Arc<OwnKey>>);
+pub(crate) struct Keys(watch::Sender<Arc<OwnKey>>);
+
+pub(crate) type Edition = (u32, u64);
 
 pub(crate) struct OwnKey {
-    version: u32,
+    /// Its version, and this domain's generation. Peers learn either only from a greeting.
+    pub(crate) edition: Edition,
+    held: Held,
     pub(crate) secret: DomainKey,
     /// It ends in the public half of `secret`.
     pub(crate) line: Vec<pb::DomainKey>,
@@ -35,11 +42,17 @@ pub(crate) enum Descent {
 
 impl Keys {
     pub(crate) async fn load(context: &Context, pool: &PgPool) -> Result<Self, Fatal> {
-        Ok(Self(Mutex::new(OwnKey::load(context, pool).await?.into())))
+        Ok(Self(watch::Sender::new(OwnKey::load(context, pool).await?.into())))
     }
 
     pub(crate) fn current(&self) -> Arc<OwnKey> {
-        lock(&self.0).clone()
+        self.0.borrow().clone()
+    }
+
+    /// Ends once another edition than this one is the current.
+    pub(crate) async fn replaced(&self, edition: Edition) {
+        // `self` holds the sender, so the wait cannot fail.
+        let _ = self.0.subscribe().wait_for(|key| key.edition != edition).await;
     }
 
     /// A replica that went on with a replaced key would be refused by every peer that has met the new one.
@@ -47,13 +60,17 @@ impl Keys {
         &self,
         context: &Context,
         pool: &PgPool,
-        version: u32,
+        stored: &Held,
     ) -> Result<(), Fault> {
-        if self.current().version != version {
+        let old = self.current();
+        if old.held != *stored || old.edition.1 != generation::own(pool).await? {
             let key = OwnKey::load(context, pool).await.map_err(anyhow::Error::from)?;
-            tracing::info!(version = key.version, "signing with a new domain key");
-            *lock(&self.0) = key.into();
+            if key.edition.0 != old.edition.0 {
+                tracing::info!(version = key.edition.0, "signing with a new domain key");
+            }
+            self.0.send_replace(key.into());
         }
+        context.hold(self.current().held.clone());
         Ok(())
     }
 }
@@ -62,7 +79,7 @@ impl OwnKey {
     async fn load(context: &Context, pool: &PgPool) -> Result<Self, Fatal> {
         let generate = || DomainKey::generate().expose().to_vec();
         let keyring =
-            Keyring::load(context, pool, "federation", generate, DomainKey::from_bytes).await?;
+            Keyring::load(context, pool, FEDERATION, generate, DomainKey::from_bytes).await?;
         let (version, secret) = keyring.current();
         let mut before: Option<&DomainKey> = None;
         for number in 1..=version {
@@ -91,7 +108,9 @@ impl OwnKey {
             .into_iter()
             .rev()
             .map(|row| pb::DomainKey { key: row.key.into(), succession: row.succession.into() });
-        Ok(Self { version, secret: secret.clone(), line: line.collect() })
+        let held = keyring.held(FEDERATION);
+        let edition = (version, generation::own(pool).await?);
+        Ok(Self { edition, held, secret: secret.clone(), line: line.collect() })
     }
 }
 

@@ -7,6 +7,7 @@
 mod card;
 mod copier;
 mod discovery;
+mod generation;
 mod grpc;
 mod handshake;
 mod inbound;
@@ -26,6 +27,7 @@ use std::{
 
 use anyhow::Context as _;
 pub use card::{Card, WELL_KNOWN_PATH};
+pub use generation::begin_generation;
 use qpc_rpc::{DeliveryServiceClient, FederationServiceServer, Service};
 use qpc_runtime::{
     Config, Context, Fatal, Fault,

@@ -151,3 +151,12 @@ pub async fn await_replicas(connection: &mut PgConnection) -> sqlx::Result<bool>
         }
     }
 }
+
+/// Whether `version` of the domain's key has been signed for by the one before, which takes that
+/// one's secret. The service does it as it takes the key up.
+pub async fn is_published(connection: &mut PgConnection, version: u32) -> sqlx::Result<bool> {
+    let mut transaction = connection.begin().await?;
+    let row = sqlx::query!("SELECT FROM federation.keys WHERE version = $1", version.cast_signed());
+    let row = row.fetch_optional(&mut *transaction).await?;
+    transaction.commit().await.map(|()| row.is_some())
+}

@@ -1,9 +1,10 @@
 //! One other domain, as a replica holds it while it is listed.
 
-use std::sync::{Mutex, atomic::AtomicBool};
+use std::sync::atomic::AtomicBool;
 
 use qpc_identity::{Domain, PublicKey};
-use qpc_runtime::{config::HostPort, database::PgPool, lock};
+use qpc_runtime::{config::HostPort, database::PgPool};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -24,7 +25,7 @@ pub(crate) struct Peer {
     pub(crate) is_mine: AtomicBool,
     /// Ends its link, its connections and its copying.
     pub(crate) gone: CancellationToken,
-    keys: Mutex<Vec<PublicKey>>,
+    keys: watch::Sender<Vec<PublicKey>>,
 }
 
 /// A row of `peers`.
@@ -51,21 +52,30 @@ impl Peer {
             quota: Quota::new(&federation.config.federation, memory),
             is_mine: AtomicBool::new(false),
             gone: CancellationToken::new(),
-            keys: Mutex::new(entry.keys),
+            keys: watch::Sender::new(entry.keys),
         }
     }
 
     /// Oldest first. None if it is known by its certificate.
     pub(crate) fn keys(&self) -> Vec<PublicKey> {
-        lock(&self.keys).clone()
+        self.keys.borrow().clone()
+    }
+
+    /// Ends once a later key is known than the one that is the latest now.
+    pub(crate) fn key_replaced(&self) -> impl Future<Output = ()> + use<> {
+        let mut keys = self.keys.subscribe();
+        async move { drop(keys.changed().await) }
     }
 
     /// Takes the table's keys, unless this replica has gone further since they were read.
     pub(crate) fn learn_keys(&self, stored: Vec<PublicKey>) {
-        let mut keys = lock(&self.keys);
-        if stored.last().is_some_and(|last| !keys.contains(last)) {
-            *keys = stored;
-        }
+        self.keys.send_if_modified(|keys| {
+            let is_later = stored.last().is_some_and(|last| !keys.contains(last));
+            if is_later {
+                *keys = stored;
+            }
+            is_later
+        });
     }
 
     /// The first key always stays, since it is how the peer's entry in a file is recognised.

@@ -53,7 +53,7 @@ impl Certificate {
 
 fn generate_once(config: &Config) -> anyhow::Result<(PathBuf, PathBuf)> {
     let folder = &config.data_dir;
-    let (certificate, key) = (config.generated_certificate(), folder.join("gateway-key.pem"));
+    let (certificate, key) = (config.generated_certificate(), config.generated_key());
     fs::create_dir_all(folder)?;
     // Replicas that share the folder must end up with one pair.
     let turn = File::open(folder)?;

@@ -5,6 +5,7 @@
 //! client from taking what the others need, and `push` tells clients what delivery has stored.
 
 mod certificate;
+mod keys;
 mod limits;
 mod metrics;
 mod push;
@@ -19,7 +20,7 @@ use qpc_identity::Domain;
 use qpc_rpc::Service;
 use qpc_runtime::{Config, Context, Fatal, listen, lock};
 use qpc_wire::DeviceId;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
@@ -36,7 +37,7 @@ const SWEEP_PERIOD: Duration = Duration::from_secs(10);
 
 pub async fn run(context: Context) -> Result<(), Fatal> {
     let certificate = Certificate::load(&context.config)?;
-    context.watch_certificate("gateway", certificate.identity.clone());
+    keys::follow_certificate(&context, &certificate);
     let listener = listen::tcp(context.config.gateway.listen, "gateway.listen")?;
     // With port 0, UDP takes the port that TCP was given.
     let address = listener.local_addr().context("reading the gateway's address")?;
@@ -84,6 +85,8 @@ struct Gateway {
     refusals: Refusals,
     relistings: Semaphore,
     subscriptions: Subscriptions,
+    /// Logins under an earlier version of the session key have ended.
+    oldest_session_key: watch::Sender<u32>,
     connections: TaskTracker,
     stop: CancellationToken,
 }
@@ -128,10 +131,12 @@ impl Gateway {
             refusals: Refusals::new(&metrics.limits),
             relistings: Semaphore::new(RELISTINGS_IN_FLIGHT),
             subscriptions,
+            oldest_session_key: watch::Sender::new(0),
             metrics,
             connections: TaskTracker::new(),
             stop: CancellationToken::new(),
         });
+        context.spawn(keys::keep_watching(context.clone(), gateway.clone()));
         let swept = gateway.clone();
         context.every("rate limit sweep", SWEEP_PERIOD, move || {
             swept.rates.forget_quiet_sources();

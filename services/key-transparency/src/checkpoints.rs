@@ -20,7 +20,7 @@ pub(crate) async fn link(
     // Where the client is ahead of this log, no proof leads to it.
     let own = Some(request.size).filter(|&size| size <= head.epoch.cast_unsigned());
     let mut response =
-        pb::GetCheckpointsResponse { keys: Some(reader.keys.public()), ..Default::default() };
+        pb::GetCheckpointsResponse { keys: Some(head.public()?), ..Default::default() };
     for &size in sizes {
         response.earlier.push(match log::checkpoint(&mut snapshot, size).await? {
             Some(note) => linked(&mut snapshot, note, size, own).await?,

@@ -10,11 +10,11 @@ use qpc_runtime::{Fault, database::PgPool};
 use qpc_wire::{ErrorCode, WireError};
 
 use crate::{
-    head::Head,
+    head::Turn,
     keys::Keys,
     log,
     records::{self, Latest},
-    tree,
+    snapshot, tree,
 };
 
 #[derive(Debug, PartialEq)]
@@ -34,9 +34,8 @@ pub(crate) async fn commit(
     keys: &Keys,
     batch: &[&Record],
 ) -> Result<Vec<Verdict>, Fault> {
-    // Each statement must see what the last holder of the lock wrote, whatever the default level.
-    let mut transaction = pool.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED").await?;
-    let head = Head::lock(&mut transaction, keys).await?;
+    let mut turn = Turn::take(pool, keys).await?;
+    snapshot::check_noticed(&turn.head)?;
     let wanted: Vec<_> = batch
         .iter()
         .map(|record| Latest {
@@ -45,20 +44,31 @@ pub(crate) async fn commit(
             max_epoch: u64::MAX,
         })
         .collect();
-    let verdicts = judge(batch, &records::latest(&mut transaction, &wanted).await?);
+    let verdicts = judge(batch, &records::latest(&mut turn.transaction, &wanted).await?);
     let added: Vec<_> = std::iter::zip(batch, &verdicts)
         .filter_map(|(&record, verdict)| (*verdict == Verdict::Added).then_some(record))
         .collect();
     if added.is_empty() {
-        transaction.rollback().await?;
+        turn.transaction.rollback().await?;
         return Ok(verdicts);
     }
-    let (mut transaction, epoch, growth) = tree::insert(transaction, head, keys, &added).await?;
+    let entries: Vec<_> =
+        added.iter().map(|record| (record.address().as_str(), &record.as_bytes()[..])).collect();
+    add(turn, keys, &entries).await.map(|()| verdicts)
+}
+
+/// Commits the next epoch, in which each label gets that value as its next version.
+pub(crate) async fn add(
+    Turn { transaction, head, signer }: Turn,
+    keys: &Keys,
+    entries: &[(&str, &[u8])],
+) -> Result<(), Fault> {
+    let generation = head.noticed.cast_unsigned();
+    let (mut transaction, epoch, growth) = tree::insert(transaction, head, keys, entries).await?;
     let leaf =
         Leaf { epoch: epoch.epoch(), directory_root: epoch.hash(), vrf_key: keys.vrf_public };
-    log::append(&mut transaction, &keys.signer, &leaf, &growth).await?;
-    transaction.commit().await?;
-    Ok(verdicts)
+    log::append(&mut transaction, (&signer, generation), &leaf, &growth).await?;
+    Ok(transaction.commit().await?)
 }
 
 /// `published` holds, for each record, its address's latest version up to the record's own.
@@ -98,7 +108,11 @@ fn judge_one(record: &Record, nearest: Option<&ValueState>) -> Verdict {
         Some(state) if state.value[..] == record.as_bytes()[..] => Verdict::Present,
         Some(state) if state.version == version => stale("is already published, and differs"),
         Some(state) => match Record::parse(&state.value) {
-            Ok(latest) if record.follows(&latest) || record.restarts(&latest) => Verdict::Added,
+            Ok(latest)
+                if record.follows(&latest) || record.restarts(&latest) || record.ends(&latest) =>
+            {
+                Verdict::Added
+            }
             Ok(_) => stale(&format!("does not follow the published version {}", state.version)),
             Err(error) => {
                 let fault = Fault::from(anyhow!("a published record cannot be read: {error}"));

@@ -5,7 +5,9 @@ use qpc_runtime::grpc::{Answer, answer};
 use qpc_wire::pb;
 use tonic::{Request, Response};
 
-use crate::{audit, checkpoints, cosignature::Witnesses, lookup::Reader, publish::Publisher};
+use crate::{
+    audit, checkpoints, cosignature::Witnesses, lookup::Reader, notice, publish::Publisher,
+};
 
 pub(crate) struct Handlers {
     pub(crate) reader: Reader,
@@ -18,6 +20,15 @@ impl KeyTransparencyService for Handlers {
     async fn publish(&self, request: Request<pb::PublishRequest>) -> Answer<pb::PublishResponse> {
         self.publisher.publish(&request.get_ref().record).await?;
         Ok(Response::new(pb::PublishResponse {}))
+    }
+
+    async fn check_lost_proof(
+        &self,
+        request: Request<pb::CheckLostProofRequest>,
+    ) -> Answer<pb::CheckLostProofResponse> {
+        let head = self.reader.snapshots.take().await?.1;
+        notice::check_lost_proof(&head, &self.reader.keys, request.get_ref())?;
+        Ok(Response::new(pb::CheckLostProofResponse {}))
     }
 
     async fn lookup(&self, request: Request<pb::LookupRequest>) -> Answer<pb::LookupResponse> {

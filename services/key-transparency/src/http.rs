@@ -13,13 +13,12 @@ use axum::{
     routing::get,
 };
 use prost::Message;
-use qpc_runtime::http::Refusal;
+use qpc_runtime::{Fault, http::Refusal};
 
-use crate::{audit, cosignature::Witnesses, head::Head, keys::Keys, log, snapshot::Snapshots};
+use crate::{audit, cosignature::Witnesses, head::Head, log, snapshot::Snapshots};
 
 pub(crate) struct PublicLog {
     pub(crate) snapshots: Snapshots,
-    pub(crate) keys: Arc<Keys>,
     pub(crate) witnesses: Witnesses,
 }
 
@@ -27,10 +26,8 @@ type Log = State<Arc<PublicLog>>;
 
 pub(crate) fn routes(log: PublicLog) -> Router {
     Router::new()
-        .route(
-            "/v1/directory/key",
-            get(async |log: Log| format!("{}\n", log.keys.signer.verifier_key())),
-        )
+        .route("/v1/directory/key", get(key))
+        .route("/v1/directory/keys", get(keys))
         .route("/v1/directory/checkpoint", get(async |log: Log| checkpoint(&log, None).await))
         .route(
             "/v1/directory/checkpoint/{size}",
@@ -40,6 +37,16 @@ pub(crate) fn routes(log: PublicLog) -> Router {
         .route("/v1/directory/inclusion/{epoch}/{size}", get(inclusion))
         .route("/v1/directory/epochs/{first}", get(epochs))
         .with_state(Arc::new(log))
+}
+
+async fn key(log: Log) -> Result<String, Refusal> {
+    let keys = log.snapshots.take().await?.1.public().map_err(Fault::from)?;
+    Ok(keys.checkpoint_key + "\n")
+}
+
+async fn keys(log: Log) -> Result<impl IntoResponse, Refusal> {
+    let keys = log.snapshots.take().await?.1.public().map_err(Fault::from)?;
+    Ok(([(CONTENT_TYPE, "application/x-protobuf")], keys.encode_to_vec()))
 }
 
 /// With the cosignature of each witness whose latest is of this checkpoint.

@@ -1,23 +1,31 @@
 //! The directory's two keys: one signs checkpoints, the other places addresses in the tree.
 
+use std::sync::{Arc, Mutex};
+
 use akd::ecvrf::{VRFKeyStorage, VrfError};
-use anyhow::anyhow;
+use anyhow::{Context as _, anyhow};
 use async_trait::async_trait;
 use ed25519_dalek::SigningKey;
 use qpc_identity::Domain;
 use qpc_keyring::Key;
 use qpc_proof::CheckpointSigner;
 use qpc_runtime::{
-    Context, Fatal,
+    Context, Fatal, Fault,
     database::{Keyring, PgPool},
+    lock,
 };
-use qpc_wire::pb;
+
+/// The checkpoint key's kind in the keyring.
+pub(crate) const KIND: &str = "transparency";
 
 pub(crate) struct Keys {
     pub(crate) domain: Domain,
-    pub(crate) signer: CheckpointSigner,
     pub(crate) vrf: VrfKey,
     pub(crate) vrf_public: [u8; 32],
+    /// The last that was current. Another replica may have handed over since.
+    signer: Mutex<Arc<CheckpointSigner>>,
+    context: Context,
+    pool: PgPool,
 }
 
 /// It never rotates: every label in the tree is derived from it.
@@ -27,20 +35,35 @@ pub(crate) struct VrfKey(Key);
 impl Keys {
     pub(crate) async fn load(context: &Context, pool: &PgPool) -> Result<Self, Fatal> {
         let domain = context.config.domain.clone();
-        let signing =
-            SigningKey::from_bytes(current(context, pool, "transparency").await?.expose());
-        let signer = CheckpointSigner::new(domain.as_str(), signing)
-            .ok_or_else(|| Fatal::Config(format!("the domain {domain} cannot name a key log")))?;
-        let vrf = VrfKey(current(context, pool, "vrf").await?);
+        let signer = signer(&domain, keyring(context, pool, KIND).await?.current().1)?.into();
+        let vrf = VrfKey(keyring(context, pool, "vrf").await?.current().1.clone());
         let vrf_public = vrf.get_vrf_public_key().await.map_err(|error| anyhow!("{error}"))?;
-        Ok(Self { domain, signer, vrf, vrf_public: vrf_public.to_bytes() })
+        let (context, pool) = (context.clone(), pool.clone());
+        Ok(Self { domain, vrf, vrf_public: vrf_public.to_bytes(), signer, context, pool })
     }
 
-    pub(crate) fn public(&self) -> pb::DirectoryKeys {
-        pb::DirectoryKeys {
-            checkpoint_key: self.signer.verifier_key().to_owned(),
-            vrf_key: self.vrf_public.to_vec().into(),
-        }
+    pub(crate) fn signer(&self) -> Arc<CheckpointSigner> {
+        lock(&self.signer).clone()
+    }
+
+    /// Takes up the key that is current now. It needs a connection of its own.
+    pub(crate) async fn reload(&self) -> Result<(), Fault> {
+        self.keep(self.stored(None).await?);
+        Ok(())
+    }
+
+    pub(crate) fn keep(&self, signer: Arc<CheckpointSigner>) {
+        *lock(&self.signer) = signer;
+    }
+
+    /// That version of the checkpoint key, or else the current one.
+    pub(crate) async fn stored(
+        &self,
+        version: Option<u32>,
+    ) -> anyhow::Result<Arc<CheckpointSigner>> {
+        let keyring = keyring(&self.context, &self.pool, KIND).await?;
+        let key = version.map_or(Some(keyring.current().1), |version| keyring.version(version));
+        Ok(signer(&self.domain, key.context("the staged checkpoint key is gone")?)?)
     }
 }
 
@@ -51,8 +74,13 @@ impl VRFKeyStorage for VrfKey {
     }
 }
 
-async fn current(context: &Context, pool: &PgPool, kind: &str) -> Result<Key, Fatal> {
+fn signer(domain: &Domain, key: &Key) -> Result<Arc<CheckpointSigner>, Fatal> {
+    CheckpointSigner::new(domain.as_str(), SigningKey::from_bytes(key.expose()))
+        .map(Arc::new)
+        .ok_or_else(|| Fatal::Config(format!("the domain {domain} cannot name a key log")))
+}
+
+async fn keyring(context: &Context, pool: &PgPool, kind: &str) -> Result<Keyring<Key>, Fatal> {
     let generate = || Key::generate().expose().to_vec();
-    let keyring = Keyring::load(context, pool, kind, generate, Key::from_bytes).await?;
-    Ok(keyring.current().1.clone())
+    Keyring::load(context, pool, kind, generate, Key::from_bytes).await
 }

@@ -16,6 +16,7 @@ mod log;
 mod lookup;
 mod metrics;
 mod nodes;
+mod notice;
 mod publish;
 mod records;
 mod snapshot;
@@ -25,6 +26,8 @@ mod tree;
 
 use std::sync::Arc;
 
+pub use head::domain;
+pub use notice::begin_generation;
 use qpc_rpc::{KeyTransparencyServiceServer, Service};
 use qpc_runtime::{Context, Fatal, database::Schema, listen};
 use tonic::service::Routes;
@@ -40,12 +43,13 @@ pub async fn run(context: Context) -> Result<(), Fatal> {
     head::claim(&pool, &keys).await?;
     let metrics = metrics::DirectoryMetrics::new(&context, pool.clone());
     let (grown, witnesses) = (tokio::sync::watch::Sender::new(()), Witnesses::of(&context.config));
-    submit::start(&context, &pool, &keys, &grown, &metrics.witness_failures)?;
+    notice::start(&context, &pool, &keys, &grown).await?;
+    submit::start(&context, &pool, &grown, &metrics.witness_failures)?;
     audit::start_backfill(&context, pool.clone(), keys.clone());
     if let Some(address) = context.config.key_transparency.http_listen {
         let listener = listen::tcp(address, "key_transparency.http_listen")?;
         let snapshots = Snapshots::new(pool.clone(), 5);
-        let log = http::PublicLog { snapshots, keys: keys.clone(), witnesses: witnesses.clone() };
+        let log = http::PublicLog { snapshots, witnesses: witnesses.clone() };
         context.spawn(qpc_runtime::http::serve(listener, http::routes(log)));
     }
     let handlers = grpc::Handlers {

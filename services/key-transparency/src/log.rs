@@ -13,7 +13,7 @@ use tlog_tiles::{Hash, HashReader};
 /// Appends `leaf`, and stores its epoch's proof and the checkpoint that covers it.
 pub(crate) async fn append(
     transaction: &mut PgConnection,
-    signer: &CheckpointSigner,
+    (signer, generation): (&CheckpointSigner, u64),
     leaf: &Leaf,
     append_only_proof: &[u8],
 ) -> Result<(), Fault> {
@@ -36,7 +36,7 @@ pub(crate) async fn append(
         &added.iter().map(|hash| hash.0.to_vec()).collect::<Vec<_>>(),
         size.cast_signed(),
         leaf,
-        signer.sign(size, root),
+        signer.sign_in(generation, size, root),
         append_only_proof,
     )
     .execute(transaction)

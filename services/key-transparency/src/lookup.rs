@@ -60,12 +60,13 @@ impl Reader {
             .filter(|((found, _), wanted)| ![0, wanted.unless_version].contains(&found.version))
             .map(|(pair, _)| pair)
             .unzip();
+        let public = head.public()?;
         let (mut snapshot, proofs, epoch) =
             tree::prove(snapshot, head, &self.keys, &wanted).await?;
         for (found, proof) in changed.into_iter().zip(&proofs) {
             found.lookup_proof = qpc_proof::encode_lookup_proof(proof).into();
         }
-        let head = signed_head(&mut snapshot, &self.keys, &epoch, request.known_size).await?;
+        let head = signed_head(&mut snapshot, public, &epoch, request.known_size).await?;
         Ok(pb::LookupManyResponse { head: Some(head), accounts })
     }
 
@@ -84,6 +85,7 @@ impl Reader {
         }
         let first = request.first_version.min(latest);
         let last = latest.min(first + VERSIONS_PER_PAGE as u64 - 1);
+        let public = head.public()?;
         let (mut snapshot, mut proof, epoch) =
             tree::prove_history(snapshot, head, &self.keys, &address, first..=last).await?;
         let has_more = last < latest;
@@ -91,7 +93,7 @@ impl Reader {
             proof.future_marker_vrf_proofs.clear();
             proof.non_existence_of_future_marker_proofs.clear();
         }
-        let head = signed_head(&mut snapshot, &self.keys, &epoch, request.known_size).await?;
+        let head = signed_head(&mut snapshot, public, &epoch, request.known_size).await?;
         let history_proof = qpc_proof::encode_history_proof(&proof).into();
         Ok(pb::GetHistoryResponse { head: Some(head), history_proof, has_more })
     }

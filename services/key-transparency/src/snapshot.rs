@@ -3,11 +3,11 @@
 use akd::EpochHash;
 use bytes::Bytes;
 use qpc_runtime::{Fault, database::PgPool};
-use qpc_wire::pb;
+use qpc_wire::{ErrorCode, pb};
 use sqlx::{PgConnection, PgTransaction};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::{head::Head, keys::Keys, log};
+use crate::{head::Head, log};
 
 /// Hands out a few snapshots at a time, so that a burst of readers cannot keep an epoch from
 /// committing. The others wait here until their deadline.
@@ -27,6 +27,7 @@ impl Snapshots {
     ) -> Result<(PgTransaction<'static>, Head, SemaphorePermit<'_>), Fault> {
         let turn = self.turns.acquire().await.map_err(anyhow::Error::from)?;
         let (snapshot, head) = begin(&self.pool).await?;
+        check_noticed(&head)?;
         Ok((snapshot, head, turn))
     }
 }
@@ -37,16 +38,25 @@ pub(crate) async fn begin(pool: &PgPool) -> sqlx::Result<(PgTransaction<'static>
     Ok((snapshot, head))
 }
 
+/// A restored log without its notice would look like an attack.
+pub(crate) fn check_noticed(head: &Head) -> Result<(), Fault> {
+    if head.generation == head.noticed {
+        return Ok(());
+    }
+    let text = "the key directory has just been restored; try again shortly";
+    Err(Fault::refused(ErrorCode::Unavailable, text))
+}
+
 /// What ties the root of the snapshot's `epoch` to the checkpoint that a client knows.
 pub(crate) async fn signed_head(
     snapshot: &mut PgConnection,
-    keys: &Keys,
+    keys: pb::DirectoryKeys,
     epoch: &EpochHash,
     known_size: u64,
 ) -> Result<pb::LookupResponse, Fault> {
     let log = log::prove(snapshot, epoch.epoch(), known_size).await?;
     Ok(pb::LookupResponse {
-        keys: Some(keys.public()),
+        keys: Some(keys),
         checkpoint: log.checkpoint.into(),
         consistency_proof: log::to_bytes(&log.consistency),
         directory_root: Bytes::copy_from_slice(&epoch.hash()),

@@ -3,12 +3,12 @@
 //! No publication waits for a witness. Every replica submits; a witness takes one at a time, and
 //! tells the others the size that it has reached.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context as _, anyhow};
 use axum::http::StatusCode;
 use prometheus::IntCounterVec;
-use qpc_proof::WitnessKey;
+use qpc_proof::{LogKey, WitnessKey};
 use qpc_runtime::{
     Context, Fatal, Fault,
     config::Party,
@@ -20,7 +20,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{cosignature, keys::Keys, log, snapshot};
+use crate::{cosignature, log, snapshot};
 
 /// How soon a replica notices an epoch whose own replica failed to submit it, and tries again.
 const POLL: Duration = Duration::from_secs(1);
@@ -31,7 +31,6 @@ const CONFLICTS_PER_ROUND: usize = 5;
 struct Submitter {
     witness: Party<WitnessKey>,
     pool: PgPool,
-    keys: Arc<Keys>,
     client: Client,
     period: Duration,
     failures: IntCounterVec,
@@ -41,7 +40,6 @@ struct Submitter {
 pub(crate) fn start(
     context: &Context,
     pool: &PgPool,
-    keys: &Arc<Keys>,
     grown: &watch::Sender<()>,
     failures: &IntCounterVec,
 ) -> Result<(), Fatal> {
@@ -50,7 +48,6 @@ pub(crate) fn start(
         let submitter = Submitter {
             witness: witness.clone(),
             pool: pool.clone(),
-            keys: keys.clone(),
             client: Client::new()?,
             period: settings.cosign_period,
             failures: failures.clone(),
@@ -98,7 +95,7 @@ impl Submitter {
     async fn submit(&self) -> Result<Option<Reply>, Fault> {
         let mut told = None;
         for _ in 0..CONFLICTS_PER_ROUND {
-            let Some((old, size, request, note)) = self.request(told).await? else {
+            let Some((old, checkpoint, request)) = self.request(told).await? else {
                 return Ok(None);
             };
             let reply =
@@ -106,7 +103,7 @@ impl Submitter {
             let reached =
                 str::from_utf8(&reply.body).ok().and_then(|text| text.trim_end().parse().ok());
             match reply.status {
-                StatusCode::OK => return self.keep(size, &note, &reply.body).await.map(|()| None),
+                StatusCode::OK => return self.keep(checkpoint, &reply.body).await.map(|()| None),
                 StatusCode::CONFLICT if reached.is_some_and(|reached| reached != old) => {
                     told = reached
                 }
@@ -117,13 +114,14 @@ impl Submitter {
         Ok(None)
     }
 
-    /// The two sizes, the request's body and the checkpoint, unless the witness is up to date.
+    /// The old size, the checkpoint with its key, and the request's body, unless the witness is up to date.
     /// `told` is the size that it says it has reached.
     async fn request(
         &self,
         told: Option<u64>,
-    ) -> Result<Option<(u64, u64, Vec<u8>, Vec<u8>)>, Fault> {
+    ) -> Result<Option<(u64, (LogKey, Vec<u8>), Vec<u8>)>, Fault> {
         let (mut snapshot, head) = snapshot::begin(&self.pool).await?;
+        snapshot::check_noticed(&head)?;
         let last = cosignature::read(&mut *snapshot, &[self.witness.key.to_string()]).await?.pop();
         let is_current = last.as_ref().is_some_and(|last| {
             last.size == head.epoch && last.age_seconds < self.period.as_secs_f64()
@@ -133,18 +131,18 @@ impl Submitter {
         let Some(note) = note.filter(|_| !is_current) else { return Ok(None) };
         let old = told.unwrap_or(last.map_or(0, |last| last.size.cast_unsigned()));
         let proof = log::to_lines(&log::consistency(&mut snapshot, old, size).await?);
-        Ok(Some((old, size, [format!("old {old}\n{proof}\n").as_bytes(), &note].concat(), note)))
+        let body = [format!("old {old}\n{proof}\n").as_bytes(), &note].concat();
+        Ok(Some((old, (head.log_key()?, note), body)))
     }
 
-    async fn keep(&self, size: u64, note: &[u8], reply: &[u8]) -> Result<(), Fault> {
+    async fn keep(&self, (key, note): (LogKey, Vec<u8>), reply: &[u8]) -> Result<(), Fault> {
         let signed = |line: &str| {
-            let checkpoint =
-                self.keys.signer.public().open(&[note, line.as_bytes()].concat()).ok()?;
-            Some((line.to_owned(), self.witness.key.cosigned_at(&checkpoint)?))
+            let checkpoint = key.open(&[&note, line.as_bytes()].concat()).ok()?;
+            Some((checkpoint.size(), line.to_owned(), self.witness.key.cosigned_at(&checkpoint)?))
         };
         let mut lines =
             str::from_utf8(reply).context("its answer is not text")?.split_inclusive('\n');
-        let (line, time) = lines.find_map(signed).ok_or_else(|| {
+        let (size, line, time) = lines.find_map(signed).ok_or_else(|| {
             anyhow!("its answer has no cosignature by the key in `key_transparency.witnesses`")
         })?;
         Ok(cosignature::save(&self.pool, &self.witness.key.to_string(), size, &line, time).await?)

@@ -10,7 +10,7 @@ use akd::{
     storage::StorageManager,
 };
 use anyhow::anyhow;
-use qpc_identity::{Address, Record};
+use qpc_identity::Address;
 use qpc_proof::AkdConfiguration;
 use qpc_runtime::Fault;
 use sqlx::PgTransaction;
@@ -76,18 +76,16 @@ pub(crate) async fn prove_growth(
     proof.map_err(failure)
 }
 
-/// Makes the next epoch from `records`, each the next version of a different address. With it
+/// Makes the next epoch from `entries`, each the next version of a different label. With it
 /// comes the encoded proof that it only adds to the tree.
 pub(crate) async fn insert(
     transaction: PgTransaction<'static>,
     head: Head,
     keys: &Keys,
-    records: &[&Record],
+    entries: &[(&str, &[u8])],
 ) -> Result<(PgTransaction<'static>, EpochHash, Vec<u8>), Fault> {
-    let update = |record: &&Record| {
-        (AkdLabel::from(record.address().as_str()), AkdValue(record.as_bytes().to_vec()))
-    };
-    let updates = records.iter().map(update).collect();
+    let update = |&(label, value): &(&str, &[u8])| (AkdLabel::from(label), AkdValue(value.into()));
+    let updates = entries.iter().map(update).collect();
     let store = Store::new(transaction, head);
     let made = async {
         let directory = open(&store, keys).await?;

@@ -17,6 +17,18 @@ pub(crate) async fn run(matches: &ArgMatches) -> Result<(), Fatal> {
     if matches.get_flag("print-key") {
         return crate::print(format!("{}\n", qpc_witness::public_key(&config)?).as_bytes());
     }
+    if let Some(words) = matches.get_many::<String>("follow-restore")
+        && let [domain, generation] = words.collect::<Vec<_>>()[..]
+    {
+        let generation = generation.trim().parse().map_err(|_| {
+            Fatal::Config("a generation is a number, which the witness's log and `qpc-ops backup restore` give".into())
+        })?;
+        return qpc_witness::follow_restore(
+            &config,
+            &domain.trim().to_ascii_lowercase(),
+            generation,
+        );
+    }
     let (stop, telemetry) = (termination()?, telemetry::init(&config, "qpc-witness")?);
     let outcome = qpc_witness::run(config, stop).await;
     telemetry.flush().await;

@@ -3,14 +3,17 @@
 //!
 //! It needs no database. It owns one folder, with its key and how far it has followed each log.
 
+mod consent;
 mod folder;
 mod http;
+mod key;
 mod log;
 mod page;
 mod request;
 
 use std::sync::Arc;
 
+pub use consent::follow_restore;
 use qpc_proof::{Cosigner, WitnessKey};
 use qpc_runtime::{Config, Fatal, listen};
 

@@ -1,13 +1,14 @@
 //! One directory that this witness follows, and the decision to cosign its next checkpoint.
 
 use std::{
+    cmp::Ordering,
     sync::{Arc, Mutex},
     time::{Duration, Instant, UNIX_EPOCH},
 };
 
 use axum::http::StatusCode;
 use prometheus::{IntCounterVec, IntGaugeVec};
-use qpc_proof::{Audit, AuditError, Checkpoint, Cosigner, Evidence, LogKey};
+use qpc_proof::{Audit, AuditError, Checkpoint, Cosigner, Evidence, LogKey, ProofError};
 use qpc_runtime::{
     Fault, Metrics,
     config::Party,
@@ -17,7 +18,7 @@ use qpc_runtime::{
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{folder::Folder, page, request::Request};
+use crate::{consent, folder::Folder, key::CurrentKey, page, request::Request};
 
 /// A request audits for about this long. The next one goes on from there.
 const AUDIT_TIME: Duration = Duration::from_secs(5);
@@ -34,21 +35,24 @@ pub(crate) struct Shared {
 
 pub(crate) struct Log {
     party: Party<LogKey>,
-    /// SHA-256 of the origin, in hexadecimal.
+    key: CurrentKey,
     pub(crate) id: String,
     shared: Arc<Shared>,
-    /// How far the audit has come past the last cosignature. No signature covers this yet. Its lock
-    /// lets one request at a time decide.
-    ahead: tokio::sync::Mutex<Audit>,
+    /// How far the audit has come past the last cosignature, and in which generation. No signature
+    /// covers this yet. Its lock lets one request at a time decide.
+    ahead: tokio::sync::Mutex<(u64, Audit)>,
     cosigned: Mutex<Option<Cosigned>>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Cosigned {
+pub(crate) struct Cosigned {
     /// Without any other signature that it came with.
     checkpoint: Checkpoint,
     line: String,
     audit: Audit,
+    /// The key in the settings, and the one that it had led to.
+    #[serde(default)]
+    keys: Option<(String, String)>,
 }
 
 pub(crate) enum Outcome {
@@ -89,12 +93,18 @@ impl Shared {
 
 impl Log {
     pub(crate) fn open(party: Party<LogKey>, shared: Arc<Shared>) -> anyhow::Result<Self> {
-        let (origin, id) = ([party.key.origin()], hex::encode(Sha256::digest(party.key.origin())));
+        let (origin, id) = ([party.key.origin()], id_of(party.key.origin()));
         let cosigned: Option<Cosigned> = shared.folder.read(&format!("{id}.json"))?;
         let audit = cosigned.as_ref().map(|last| last.audit.clone()).unwrap_or_default();
         shared.sizes.with_label_values(&origin).set(audit.epoch().cast_signed());
         shared.refusals.with_label_values(&origin);
-        Ok(Self { party, id, shared, ahead: audit.into(), cosigned: cosigned.into() })
+        let keys = cosigned.as_ref().and_then(|last| last.keys.as_ref());
+        let later = keys.filter(|(first, _)| first == party.key.as_str());
+        let key =
+            later.and_then(|(_, last)| LogKey::parse(last)).unwrap_or_else(|| party.key.clone());
+        let generation = cosigned.as_ref().map_or(0, |last| last.checkpoint.generation());
+        let (key, ahead) = (CurrentKey::new(key), (generation, audit).into());
+        Ok(Self { party, key, id, shared, ahead, cosigned: cosigned.into() })
     }
 
     pub(crate) fn origin(&self) -> &str {
@@ -107,14 +117,9 @@ impl Log {
     }
 
     pub(crate) async fn add(&self, request: &Request<'_>) -> Result<Outcome, Refusal> {
-        let checkpoint =
-            self.party.key.open(request.note.as_bytes()).map_err(|error| match error {
-                qpc_proof::ProofError::BadSignature => Refusal(
-                    StatusCode::FORBIDDEN,
-                    "the key that this witness has for the log did not sign the checkpoint".into(),
-                ),
-                _ => Refusal(StatusCode::BAD_REQUEST, "the checkpoint is malformed".into()),
-            })?;
+        let checkpoint = self.open_note(request.note).await?;
+        let mut guard = self.ahead.lock().await;
+        let (last, (generation, ahead)) = (self.last_before(&checkpoint)?, &mut *guard);
         if request.old_size > checkpoint.size() {
             let text = format!(
                 "the checkpoint's size {} is below the old size {}",
@@ -123,8 +128,6 @@ impl Log {
             );
             return Err(Refusal(StatusCode::BAD_REQUEST, text));
         }
-        let mut ahead = self.ahead.lock().await;
-        let last = self.cosigned();
         let reached = last.as_ref().map_or(0, |last| last.checkpoint.size());
         if request.old_size != reached {
             return Ok(Outcome::At(reached));
@@ -135,6 +138,9 @@ impl Log {
             &request.proof,
         )?;
         let base = last.map(|last| last.audit).unwrap_or_default();
+        if std::mem::replace(generation, checkpoint.generation()) != checkpoint.generation() {
+            *ahead = base.clone();
+        }
         // Anyone can send an old checkpoint, and that must not set the audit back.
         let audit = if checkpoint.size() == reached {
             base
@@ -143,7 +149,7 @@ impl Log {
                 "the audit is past epoch {} already; send a later checkpoint",
                 checkpoint.size()
             )));
-        } else if let Err(flaw) = self.audit(&mut ahead, &checkpoint).await? {
+        } else if let Err(flaw) = self.audit(ahead, &checkpoint).await? {
             // The pages carry no signature, so what has been read of them may itself be the flaw.
             *ahead = base;
             return Err(self.refuse(StatusCode::UNPROCESSABLE_ENTITY, flaw.to_string()));
@@ -151,6 +157,51 @@ impl Log {
             ahead.clone()
         };
         Ok(Outcome::Cosigned(self.cosign(checkpoint, audit, reached).map_err(Fault::from)?))
+    }
+
+    async fn open_note(&self, note: &str) -> Result<Checkpoint, Refusal> {
+        let open = || self.key.get().open(note.as_bytes());
+        if open() == Err(ProofError::BadSignature) {
+            let reached = self.cosigned().map_or(0, |last| last.checkpoint.generation());
+            let agreed = consent::generation(&self.shared.folder, &self.id).map_err(Fault::from)?;
+            let is_restored = |key: &LogKey| {
+                let shown = key.open(note.as_bytes()).ok().map(|it| it.generation());
+                agreed > Some(reached) && shown == agreed
+            };
+            self.key.follow(&self.shared.client, &self.party, is_restored).await;
+        }
+        open().map_err(|error| match error {
+            ProofError::BadSignature => Refusal(
+                StatusCode::FORBIDDEN,
+                "the key that this witness has for the log did not sign the checkpoint".into(),
+            ),
+            _ => Refusal(StatusCode::BAD_REQUEST, "the checkpoint is malformed".into()),
+        })
+    }
+
+    /// What `next` must continue. After a restore that the operator has accepted, that is nothing.
+    fn last_before(&self, next: &Checkpoint) -> Result<Option<Cosigned>, Refusal> {
+        let (last, generation) = (self.cosigned(), next.generation());
+        match last.as_ref().map(|last| generation.cmp(&last.checkpoint.generation())) {
+            None | Some(Ordering::Equal) => Ok(last),
+            // Anyone can send one, so this is not held against the log.
+            Some(Ordering::Less) => Err(Refusal(
+                StatusCode::UNPROCESSABLE_ENTITY,
+                "the checkpoint is from before the log's last restore".into(),
+            )),
+            _ if consent::generation(&self.shared.folder, &self.id).map_err(Fault::from)?
+                == Some(generation) =>
+            {
+                Ok(None)
+            }
+            _ => {
+                let domain = self.origin().trim_end_matches(&qpc_proof::origin(""));
+                let text = format!(
+                    "the log says that it was restored from a backup; if this witness's operator believes that, they run `qpc-server witness --follow-restore {domain} {generation}`"
+                );
+                Err(self.refuse(StatusCode::UNPROCESSABLE_ENTITY, text))
+            }
+        }
     }
 
     fn check_consistency(
@@ -162,7 +213,7 @@ impl Log {
         let unproved = |text: &str| Refusal(StatusCode::UNPROCESSABLE_ENTITY, text.into());
         match last {
             Some(last) if last.size() == next.size() && last.root() != next.root() => {
-                let evidence = Evidence::new(&self.party.key, last, next);
+                let evidence = Evidence::new(&self.key.get(), last, next);
                 let saved = self.shared.folder.write_as_is(&format!("{}-evidence.json", self.id), &evidence);
                 let saved = saved.map_or_else(|error| format!("not saved: {error}"), |path| path.display().to_string());
                 tracing::error!(origin = self.origin(), evidence = saved, "the log has signed two histories");
@@ -212,8 +263,10 @@ impl Log {
     fn cosign(&self, checkpoint: Checkpoint, audit: Audit, reached: u64) -> anyhow::Result<String> {
         let (time, size) = (UNIX_EPOCH.elapsed()?.as_secs(), checkpoint.size());
         let line = self.shared.cosigner.cosign(&checkpoint, time);
-        let checkpoint = self.party.key.open_short(&self.party.key.shorten(&checkpoint))?;
-        let cosigned = Cosigned { checkpoint, line: line.clone(), audit };
+        let key = self.key.get();
+        let checkpoint = key.open_short(&key.shorten(&checkpoint))?;
+        let keys = Some((self.party.key.as_str().into(), key.as_str().into()));
+        let cosigned = Cosigned { checkpoint, line: line.clone(), audit, keys };
         if size > reached {
             tokio::task::block_in_place(|| {
                 self.shared.folder.write(&format!("{}.json", self.id), &cosigned)
@@ -234,6 +287,11 @@ impl Log {
     fn cosigned(&self) -> Option<Cosigned> {
         lock(&self.cosigned).clone()
     }
+}
+
+/// SHA-256 of the origin, in hexadecimal.
+pub(crate) fn id_of(origin: &str) -> String {
+    hex::encode(Sha256::digest(origin))
 }
 
 fn later(text: String) -> Refusal {

@@ -67,7 +67,8 @@ fn issue(place: &Path, name: &str, names: &[&str]) -> anyhow::Result<(PathBuf, P
 }
 
 impl Pair {
-    fn at(place: &Path, name: &str) -> Self {
+    /// `name` is `ca`, or that of a service.
+    pub fn at(place: &Path, name: &str) -> Self {
         Self {
             certificate: place.join(format!("{name}.pem")),
             key: place.join(format!("{name}-key.pem")),

@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, fs, io, path::Path};
 
+use anyhow::Context as _;
+
 use crate::{Folder, folder};
 
 pub const FILE: &str = "env";
@@ -9,6 +11,18 @@ pub const FILE: &str = "env";
 pub fn write(folder: &Folder, variables: &[(&str, &str)]) -> anyhow::Result<()> {
     let lines = variables.iter().map(|(name, value)| format!("export {name}={}\n", quote(value)));
     folder::write(&folder.join(FILE), &lines.collect::<String>())
+}
+
+/// Changes one variable, and leaves the other lines as they are.
+pub fn set(folder: &Path, name: &str, value: &str) -> anyhow::Result<()> {
+    let (path, start) = (folder.join(FILE), format!("export {name}="));
+    let old =
+        fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    let line = |line: &str| match line.starts_with(&start) {
+        true => format!("{start}{}\n", quote(value)),
+        false => format!("{line}\n"),
+    };
+    folder::write(&path, &old.lines().map(line).collect::<String>())
 }
 
 pub fn read(folder: &Path) -> io::Result<BTreeMap<String, String>> {

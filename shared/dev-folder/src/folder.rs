@@ -42,7 +42,13 @@ impl Folder {
         let give_up = Instant::now() + LOCK_WAIT;
         loop {
             match lock.try_lock() {
-                Ok(()) => return Ok(Self { path, _lock: lock }),
+                Ok(()) => {
+                    // For a script that stops the stack.
+                    lock.set_len(0)
+                        .and_then(|()| writeln!(&lock, "{}", std::process::id()))
+                        .map_err(unusable)?;
+                    return Ok(Self { path, _lock: lock });
+                }
                 Err(TryLockError::Error(error)) => return Err(unusable(error)),
                 Err(_) if Instant::now() < give_up => tokio::time::sleep(POLL).await,
                 Err(_) => {
@@ -75,6 +81,15 @@ impl Folder {
 
 /// Replaces a file, for its owner's eyes only. A reader or a crash finds the old or the new whole.
 pub fn write(path: &Path, content: &str) -> anyhow::Result<()> {
+    replace(path, content, File::sync_all)
+}
+
+/// The same with no wait for the disk, for a file that the next start makes anew.
+pub(crate) fn write_for_now(path: &Path, content: &str) -> anyhow::Result<()> {
+    replace(path, content, |_| Ok(()))
+}
+
+fn replace(path: &Path, content: &str, sync: fn(&File) -> io::Result<()>) -> anyhow::Result<()> {
     if fs::read(path).is_ok_and(|old| old == content.as_bytes()) {
         return Ok(());
     }
@@ -83,9 +98,9 @@ pub fn write(path: &Path, content: &str) -> anyhow::Result<()> {
         remove(&draft)?;
         let mut file = private_file().write(true).create_new(true).open(&draft)?;
         file.write_all(content.as_bytes())?;
-        file.sync_all()?;
+        sync(&file)?;
         fs::rename(&draft, path)?;
-        File::open(path.parent().unwrap_or(path))?.sync_all()
+        sync(&File::open(path.parent().unwrap_or(path))?)
     };
     replace().with_context(|| format!("cannot write {}", path.display()))
 }

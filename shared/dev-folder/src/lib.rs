@@ -7,11 +7,12 @@
 //! | `tls/`, `internal/` | The certificates for clients and between services, each with its CA. |
 //! | `postgres/data`, `postgres.log` | The database and its log. |
 //! | `cache/` | The blobs of attachments and artifacts. |
-//! | `run/` | A pid file and a lock for each child process, and `addresses.json` when split. |
+//! | `run/` | A pid file and a lock for each child process, the secrets as the services read them, and `addresses.json` when split. |
 
 pub mod certificates;
 pub mod env;
 pub mod folder;
+pub mod live;
 mod state;
 
 pub use folder::Folder;

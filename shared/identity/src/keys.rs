@@ -89,6 +89,11 @@ impl RecoveryKey {
 }
 
 impl AccountKey {
+    /// Stands in for the recovery key's while a restore has lost the account's password.
+    pub fn sign_recovery(&self, address: &Address, nonce: &[u8]) -> [u8; 64] {
+        self.0.sign(&recovery_payload(address, nonce)).to_bytes()
+    }
+
     pub fn sign_list_key(&self, address: &Address, list_key: &[u8]) -> [u8; 64] {
         self.0.sign(&list_key_payload(address, list_key)).to_bytes()
     }

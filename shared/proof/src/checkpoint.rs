@@ -1,4 +1,5 @@
-//! C2SP checkpoints: signed notes that give the log's origin, size and root.
+//! C2SP checkpoints: signed notes that give the log's origin, size and root, and once the server has
+//! been restored from a backup, its generation.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use ed25519_dalek::{SigningKey, VerifyingKey};
@@ -16,6 +17,9 @@ const MAX_KEY_BYTES: usize = 512;
 /// The longest proof in a log of up to 2^63 leaves.
 const MAX_PROOF_HASHES: usize = 64;
 
+/// The start of the one extension line that a checkpoint may have.
+const GENERATION: &str = "generation ";
+
 const MALFORMED: ProofError = ProofError::Malformed("checkpoint");
 
 /// The first line of a domain's checkpoints, and the name of the key that signs them.
@@ -29,6 +33,8 @@ pub struct Checkpoint {
     pub(crate) size: u64,
     pub(crate) root: [u8; 32],
     pub(crate) note: String,
+    #[serde(default)]
+    pub(crate) generation: u64,
 }
 
 /// The public key of a log. Its name is the log's origin.
@@ -54,19 +60,25 @@ impl Checkpoint {
         self.root
     }
 
+    /// When the server was last restored, in seconds since 1970, or 0. The log of a later generation
+    /// need not continue this one.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
     /// As it was received, with any other signatures.
     pub fn note(&self) -> &str {
         &self.note
     }
 
-    /// Succeeds if `proof` shows that this log continues the `earlier` one.
+    /// Succeeds if `proof` shows that this log continues the `earlier` one, in no earlier generation.
     pub fn check_extends(
         &self,
         earlier: &Self,
         proof: &[impl AsRef<[u8]>],
     ) -> Result<(), ProofError> {
         let (seen, shown) = (earlier.size, self.size);
-        if shown < seen {
+        if shown < seen || self.generation < earlier.generation {
             return Err(ProofError::Rollback { seen, shown });
         }
         let proof = hashes(proof).ok_or(ProofError::Malformed("consistency proof"))?;
@@ -123,11 +135,19 @@ impl LogKey {
             let domain = self.origin().trim_end_matches(&origin(""));
             return Err(ProofError::WrongOrigin(domain.to_owned()));
         }
+        let digits = fields.extension().strip_prefix(GENERATION).unwrap_or("0");
+        let generation = digits.trim_end().parse().map_err(|_| MALFORMED)?;
+        let (size, root) = (fields.size(), *fields.hash());
         // Any other spelling could not be passed on in its short form, and so never be compared.
-        if note.text() != self.text_of(fields.size(), *fields.hash()) || fields.size() >= 1 << 62 {
+        if note.text() != self.text_of(size, root, generation) || size.max(generation) >= 1 << 62 {
             return Err(MALFORMED);
         }
-        Ok(Checkpoint { size: fields.size(), root: fields.hash().0, note: text.to_owned() })
+        Ok(Checkpoint { size, root: root.0, note: text.to_owned(), generation })
+    }
+
+    /// Whether `signature` is this key's word that `next` takes over from it.
+    pub(crate) fn hands_over_to(&self, next: &Self, signature: &[u8]) -> bool {
+        self.origin() == next.origin() && self.verifier.verify(&handover_text(next), signature)
     }
 
     /// What a message carries of a checkpoint that this key has opened.
@@ -138,17 +158,20 @@ impl LogKey {
             size: checkpoint.size,
             root: checkpoint.root.to_vec().into(),
             signature: signature.unwrap_or_default().into(),
+            generation: checkpoint.generation,
         }
     }
 
     pub fn open_short(&self, short: &pb::ShortCheckpoint) -> Result<Checkpoint, ProofError> {
         let root = Hash(short.root[..].try_into().map_err(|_| MALFORMED)?);
         let signature = short.signature[..].try_into().map_err(|_| MALFORMED)?;
-        self.open(&self.note_of(&self.text_of(short.size, root), signature))
+        self.open(&self.note_of(&self.text_of(short.size, root, short.generation), signature))
     }
 
-    fn text_of(&self, size: u64, root: Hash) -> Vec<u8> {
-        format!("{}\n{size}\n{}\n", self.origin(), BASE64_STANDARD.encode(root.0)).into()
+    fn text_of(&self, size: u64, root: Hash, generation: u64) -> Vec<u8> {
+        let notice =
+            if generation > 0 { format!("{GENERATION}{generation}\n") } else { String::new() };
+        format!("{}\n{size}\n{}\n{notice}", self.origin(), BASE64_STANDARD.encode(root.0)).into()
     }
 
     fn note_of(&self, text: &[u8], signature: [u8; 64]) -> Vec<u8> {
@@ -179,10 +202,25 @@ impl CheckpointSigner {
         &self.public
     }
 
+    /// For a log that has never been restored.
     pub fn sign(&self, size: u64, root: Hash) -> Vec<u8> {
-        let text = self.public.text_of(size, root);
+        self.sign_in(0, size, root)
+    }
+
+    pub fn sign_in(&self, generation: u64, size: u64, root: Hash) -> Vec<u8> {
+        let text = self.public.text_of(size, root, generation);
         self.public.note_of(&text, ed25519_dalek::Signer::sign(&self.key, &text).to_bytes())
     }
+
+    pub fn hand_over(&self, next: &LogKey) -> pb::KeyHandover {
+        let signature = ed25519_dalek::Signer::sign(&self.key, &handover_text(next));
+        pb::KeyHandover { key: self.verifier_key().into(), signature: signature.to_vec().into() }
+    }
+}
+
+/// An origin has no space, so no checkpoint starts like this.
+fn handover_text(next: &LogKey) -> Vec<u8> {
+    format!("qpc key handover v1\n{}\n", next.as_str()).into()
 }
 
 /// `name` must be that of a key which has been parsed.

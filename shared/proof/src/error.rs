@@ -14,6 +14,12 @@ pub enum ProofError {
     )]
     KeysChanged,
     #[error(
+        "the key directory says that it was restored to a time before its key was replaced; \
+         whoever has stolen the old key could say the same, so ask its operator, and dismiss this \
+         alarm only if they confirm generation {generation}"
+    )]
+    EarlierKey { key: String, generation: u64 },
+    #[error(
         "the key directory's checkpoint lacks the directory's signature; the answer is forged or \
          damaged"
     )]

@@ -21,7 +21,8 @@ pub struct Evidence {
 pub enum Finding {
     /// The key signed two different histories of this size, which no honest log does.
     Fork { size: u64 },
-    /// The key signed both. They are of one history only if the log can give a consistency proof.
+    /// The key signed both. They are of one history only if the log can give a consistency proof,
+    /// which it need not across a restore.
     Unreconciled { smaller: u64, larger: u64 },
     /// The two are the same checkpoint.
     Nothing,
@@ -54,7 +55,7 @@ impl Evidence {
 
     pub fn verify(&self) -> Result<Finding, ProofError> {
         let (_, [one, other]) = self.open()?;
-        Ok(if one.size != other.size {
+        Ok(if (one.size, one.generation) != (other.size, other.generation) {
             Finding::Unreconciled {
                 smaller: one.size.min(other.size),
                 larger: one.size.max(other.size),

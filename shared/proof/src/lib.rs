@@ -11,6 +11,7 @@ mod entry;
 mod error;
 mod evidence;
 mod frontier;
+mod handover;
 mod history;
 mod leaf;
 mod path;
@@ -23,6 +24,7 @@ pub use checkpoint::{Checkpoint, CheckpointSigner, LogKey, origin};
 pub use entry::{AkdConfiguration, AkdDomain, encode_lookup_proof};
 pub use error::ProofError;
 pub use evidence::{Evidence, Finding};
+pub use handover::key_line;
 pub use history::{Version, encode_history_proof, lookup_is_monitored};
 pub use leaf::Leaf;
 pub use pin::Pin;
@@ -89,11 +91,13 @@ pub fn verify_head(
     response: &pb::LookupResponse,
 ) -> Result<Head, ProofError> {
     let keys = response.keys.as_ref().ok_or(ProofError::Malformed("keys"))?;
-    if pinned.is_some_and(|pinned| !pinned.has_keys(keys)) {
-        return Err(ProofError::KeysChanged);
-    }
-    let pin = Pin::open(domain, keys, &response.checkpoint)?;
+    let pin = match pinned {
+        Some(pinned) => pinned.open_next(domain, keys, &response.checkpoint),
+        None => Pin::open(domain, keys, &response.checkpoint),
+    }?;
     match pinned {
+        // The signed generation is the notice of a restore, which the caller must show.
+        Some(pinned) if pin.generation() > pinned.generation() => {}
         Some(pinned) => pin
             .to_checkpoint()
             .check_extends(&pinned.to_checkpoint(), &response.consistency_proof)?,

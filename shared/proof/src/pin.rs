@@ -1,10 +1,12 @@
 //! What a client remembers of a directory.
 
-use qpc_wire::pb;
+use qpc_wire::{limits::KEY_HANDOVERS, pb};
 use serde::{Deserialize, Serialize};
 use tlog_tiles::Hash;
 
-use crate::{Checkpoint, Leaf, LogKey, ProofError, checkpoint::hashes, frontier::Frontier, origin};
+use crate::{
+    Checkpoint, Leaf, LogKey, ProofError, checkpoint::hashes, frontier::Frontier, key_line, origin,
+};
 
 /// A directory's keys and the last checkpoint that was verified under them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,6 +16,13 @@ pub struct Pin {
     size: u64,
     root: [u8; 32],
     note: String,
+    #[serde(default)]
+    generation: u64,
+    /// The checkpoint keys that have handed over to this one, oldest first.
+    #[serde(default)]
+    earlier_keys: Vec<String>,
+    #[serde(default)]
+    allowed: Option<(String, u64)>,
 }
 
 impl Pin {
@@ -28,7 +37,23 @@ impl Pin {
     }
 
     pub fn to_checkpoint(&self) -> Checkpoint {
-        Checkpoint { size: self.size, root: self.root, note: self.note.clone() }
+        let Self { size, root, generation, .. } = *self;
+        Checkpoint { size, root, note: self.note.clone(), generation }
+    }
+
+    /// As [`Checkpoint::generation`].
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// `short`, if a key that has since handed over signed it. That key may have leaked.
+    pub fn open_under_earlier_key(&self, short: &pb::ShortCheckpoint) -> Option<Checkpoint> {
+        self.earlier_keys.iter().find_map(|text| LogKey::parse(text)?.open_short(short).ok())
+    }
+
+    /// A pin that will also follow the restore of this [`ProofError::EarlierKey`]. That is for a person to decide.
+    pub fn allowing(self, key: String, generation: u64) -> Self {
+        Self { allowed: Some((key, generation)), ..self }
     }
 
     /// The key that signed the checkpoint, in signed-note form.
@@ -42,7 +67,8 @@ impl Pin {
 
     /// Whether `short` names this very checkpoint. It says nothing of its signature.
     pub fn is_at(&self, short: &pb::ShortCheckpoint) -> bool {
-        short.size == self.size && short.root[..] == self.root
+        (short.size, short.generation) == (self.size, self.generation)
+            && short.root[..] == self.root
     }
 
     pub(crate) fn open(
@@ -52,16 +78,59 @@ impl Pin {
     ) -> Result<Self, ProofError> {
         let key =
             LogKey::parse(&keys.checkpoint_key).ok_or(ProofError::Malformed("checkpoint key"))?;
+        key_line(keys).ok_or(ProofError::Malformed("key handover"))?;
         if key.origin() != origin(domain) {
             return Err(ProofError::WrongOrigin(domain.to_owned()));
         }
-        let Checkpoint { size, root, note } = key.open(note)?;
+        let Checkpoint { size, root, note, generation } = key.open(note)?;
         let vrf_key = keys.vrf_key[..].try_into().map_err(|_| ProofError::Malformed("VRF key"))?;
-        Ok(Self { checkpoint_key: keys.checkpoint_key.clone(), vrf_key, size, root, note })
+        let checkpoint_key = keys.checkpoint_key.clone();
+        let earlier_keys = keys.handovers.iter().map(|one| one.key.clone()).collect();
+        Ok(Self {
+            checkpoint_key,
+            vrf_key,
+            size,
+            root,
+            note,
+            generation,
+            earlier_keys,
+            allowed: None,
+        })
     }
 
-    pub(crate) fn has_keys(&self, keys: &pb::DirectoryKeys) -> bool {
-        self.checkpoint_key == keys.checkpoint_key && self.vrf_key[..] == keys.vrf_key[..]
+    /// The pin that `note` makes, if `keys` are the pinned ones or follow from them.
+    pub(crate) fn open_next(
+        &self,
+        domain: &str,
+        keys: &pb::DirectoryKeys,
+        note: &[u8],
+    ) -> Result<Self, ProofError> {
+        let line =
+            Vec::from_iter(keys.handovers.iter().map(|one| &one.key).chain([&keys.checkpoint_key]));
+        let known = Vec::from_iter(self.earlier_keys.iter().chain([&self.checkpoint_key]));
+        // Anyone can sign a handover to a key, so only what comes after a known one counts.
+        let meet = |(here, key)| Some((here, line.iter().position(|shown| shown == key)?));
+        let met = known
+            .iter()
+            .enumerate()
+            .rev()
+            .find_map(meet)
+            .filter(|_| self.vrf_key[..] == keys.vrf_key[..]);
+        let (here, there) = met.ok_or(ProofError::KeysChanged)?;
+        let next = match Self::open(domain, keys, note) {
+            next if here == self.earlier_keys.len() => next?,
+            Ok(next) if next.generation > self.generation => {
+                let (key, generation) = (next.checkpoint_key.clone(), next.generation);
+                if self.allowed != Some((key.clone(), generation)) {
+                    return Err(ProofError::EarlierKey { key, generation });
+                }
+                next
+            }
+            _ => return Err(ProofError::KeysChanged),
+        };
+        let earlier = [&known[..here], &line[there..line.len() - 1]].concat();
+        let kept = &earlier[earlier.len().saturating_sub(KEY_HANDOVERS)..];
+        Ok(Self { earlier_keys: kept.iter().copied().cloned().collect(), ..next })
     }
 
     /// The log before its last leaf, and that leaf, if `proof` shows that it holds `directory_root`.

@@ -19,10 +19,13 @@ pub fn to_status(error: &WireError) -> Status {
         ErrorCode::NoSuchAccount
         | ErrorCode::NoSuchDomain
         | ErrorCode::NoSuchChannel
+        | ErrorCode::ChannelLost
         | ErrorCode::Expired => Code::NotFound,
         ErrorCode::Stale => Code::Aborted,
         ErrorCode::Damaged => Code::DataLoss,
-        ErrorCode::ChannelAccessDenied => Code::PermissionDenied,
+        ErrorCode::ChannelAccessDenied | ErrorCode::MemberLost | ErrorCode::Suspended => {
+            Code::PermissionDenied
+        }
     };
     Status::with_details(code, &error.message, error.encode_to_vec().into())
 }

@@ -10,8 +10,8 @@ use std::{
 
 use prometheus::IntGaugeVec;
 use qpc_rpc::Service;
-use qpc_tls::{Facts, ReloadingIdentity};
-use tokio::{net::TcpListener, time::MissedTickBehavior};
+use qpc_tls::{Facts, Identity, ReloadingIdentity};
+use tokio::{net::TcpListener, sync::watch, time::MissedTickBehavior};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::service::Routes;
 
@@ -33,6 +33,7 @@ pub struct Context {
     pub metrics: Metrics,
     pub(crate) tls: InternalTls,
     pub(crate) stop: CancellationToken,
+    pub(crate) held: watch::Sender<Vec<String>>,
     pub(crate) shared: Arc<Shared>,
 }
 
@@ -43,6 +44,8 @@ pub(crate) struct Shared {
     pub(crate) database: database::PoolMetrics,
     pub(crate) certificate_expiry: IntGaugeVec,
     pub(crate) certificate_lifetime: IntGaugeVec,
+    pub(crate) key_created: IntGaugeVec,
+    pub(crate) replica: String,
     /// Where this process's own services serve gRPC.
     pub(crate) local: BTreeMap<Service, SocketAddr>,
     pub(crate) listeners: Mutex<BTreeMap<Service, TcpListener>>,
@@ -128,24 +131,37 @@ impl Context {
 
     /// Picks up changes to a certificate's files, and exports its expiry under the label `name`.
     pub fn watch_certificate(&self, name: &'static str, identity: Arc<ReloadingIdentity>) {
+        self.follow_certificate(name, identity, |_| Ok(()));
+    }
+
+    /// The same, and gives `then` the certificate in use after each look at the files.
+    pub fn follow_certificate(
+        &self,
+        name: &'static str,
+        identity: Arc<ReloadingIdentity>,
+        then: impl Fn(&Identity) -> Result<(), Fatal> + Send + Sync + 'static,
+    ) {
         let expiry = self.shared.certificate_expiry.with_label_values(&[name]);
         let lifetime = self.shared.certificate_lifetime.with_label_values(&[name]);
+        let reload = Arc::new(move || {
+            let (changed, current) = (identity.reload(), identity.current());
+            if let Some(facts) = current.0.cert.first().and_then(Facts::of) {
+                expiry.set(facts.expires_at);
+                lifetime.set(facts.expires_at - facts.starts_at);
+            }
+            let outcome = then(&current).and_then(|()| Ok(changed?));
+            if outcome.map_err(|error| {
+                anyhow::anyhow!("{error}; the previous certificate stays in use")
+            })? {
+                tracing::info!(certificate = name, "serving a new certificate");
+            }
+            Ok(())
+        });
         self.every("certificate reload", RELOAD_PERIOD, move || {
-            let (identity, expiry, lifetime) = (identity.clone(), expiry.clone(), lifetime.clone());
-            let reload = move || {
-                let changed = identity.reload();
-                if let Some(facts) = identity.current().0.cert.first().and_then(Facts::of) {
-                    expiry.set(facts.expires_at);
-                    lifetime.set(facts.expires_at - facts.starts_at);
-                }
-                if changed.map_err(|error| {
-                    anyhow::anyhow!("{error}; the previous certificate stays in use")
-                })? {
-                    tracing::info!(certificate = name, "serving a new certificate");
-                }
-                Ok(())
-            };
-            async { tokio::task::spawn_blocking(reload).await.map_err(anyhow::Error::from)? }
+            let reload = reload.clone();
+            async {
+                tokio::task::spawn_blocking(move || reload()).await.map_err(anyhow::Error::from)?
+            }
         });
     }
 }

@@ -13,6 +13,7 @@ mod error;
 pub mod grpc;
 mod health;
 pub mod http;
+pub mod keys;
 pub mod listen;
 mod lock;
 mod metrics;

@@ -23,7 +23,7 @@ use crate::{
     database::PoolMetrics,
     grpc::{InternalTls, ServerMetrics},
     health::{Health, Phase},
-    listen,
+    keys, listen,
 };
 
 /// A service's `run` function.
@@ -64,11 +64,9 @@ impl Process {
         }
 
         let (metrics, health) = (Metrics::new(), Health::new(&services));
-        let admin = admin::serve(
-            listen::tcp(config.metrics.listen, "metrics.listen")?,
-            metrics.clone(),
-            health.clone(),
-        );
+        let admin = listen::tcp(config.metrics.listen, "metrics.listen")?;
+        let port = admin.local_addr().context("reading a listener's address")?.port();
+        let admin = admin::serve(admin, metrics.clone(), health.clone());
         let shared = Arc::new(Shared {
             health: health.clone(),
             grpc: ServerMetrics::new(&metrics),
@@ -83,6 +81,12 @@ impl Process {
                 "How long it is valid for in all.",
                 &["certificate"],
             ),
+            key_created: metrics.gauges(
+                "qpc_key_created_timestamp_seconds",
+                "When the current version of a kind of key was made.",
+                &["kind"],
+            ),
+            replica: keys::replica_name(port),
             local,
             listeners: Mutex::new(listeners),
         });
@@ -101,11 +105,10 @@ impl Process {
                 metrics: metrics.clone(),
                 tls,
                 stop,
+                held: Default::default(),
                 shared: shared.clone(),
             };
-            if let Some(files) = context.tls.files.clone() {
-                context.watch_certificate("internal", files);
-            }
+            InternalTls::follow_files(&context);
             running.spawn(async move { (service, run(context).await) });
         }
         Ok(Self {

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use rustls::pki_types::CertificateDer;
 use x509_parser::extensions::GeneralName;
 
+use crate::issue::{LIFETIME, SLACK};
+
 #[derive(Clone, Debug)]
 pub struct Facts {
     /// DNS names, which may start with `*.`, and IP addresses.
@@ -24,6 +26,12 @@ impl Facts {
             starts_at: certificate.validity().not_before.timestamp(),
             expires_at: certificate.validity().not_after.timestamp(),
         })
+    }
+
+    /// When it starts, or for one that was issued here, the true moment before it was backdated.
+    pub fn issued_at(&self) -> i64 {
+        let is_ours = self.expires_at - self.starts_at == LIFETIME.whole_seconds();
+        self.starts_at + if is_ours { SLACK.whole_seconds() } else { 0 }
     }
 
     pub fn covers(&self, host: &str) -> bool {

@@ -7,6 +7,7 @@ use std::{
     sync::Arc,
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::ParsedCertificate,
@@ -86,6 +87,27 @@ pub fn parse_certificates(file: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
             || x509_parser::parse_x509_certificate(der).is_ok_and(|(rest, _)| rest.is_empty())
     };
     (!certificates.is_empty() && certificates.iter().all(valid)).then_some(certificates)
+}
+
+/// The reverse of [`parse_certificates`].
+pub fn to_pem<'a>(certificates: impl IntoIterator<Item = &'a CertificateDer<'a>>) -> String {
+    certificates.into_iter().map(|der| pem_block("CERTIFICATE", der)).collect()
+}
+
+/// A key file of any form, as PEM.
+pub fn key_to_pem(file: &[u8]) -> Option<Zeroizing<String>> {
+    let key = parse_key(file)?;
+    let label = match key {
+        PrivateKeyDer::Pkcs1(_) => "RSA PRIVATE KEY",
+        PrivateKeyDer::Sec1(_) => "EC PRIVATE KEY",
+        _ => "PRIVATE KEY",
+    };
+    Some(Zeroizing::new(pem_block(label, key.secret_der())))
+}
+
+fn pem_block(label: &str, der: &[u8]) -> String {
+    let lines: String = der.chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
+    format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
 }
 
 pub(crate) fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>, FileError> {

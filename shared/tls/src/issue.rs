@@ -7,7 +7,10 @@ use rcgen::{
 use time::{Duration, OffsetDateTime};
 use zeroize::Zeroizing;
 
-const LIFETIME: Duration = Duration::days(3650);
+pub(crate) const LIFETIME: Duration = Duration::days(3650);
+
+/// How far a certificate is backdated, for machines whose clock is behind.
+pub(crate) const SLACK: Duration = Duration::DAY;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot issue a certificate: {0}")]
@@ -80,8 +83,7 @@ fn params(subject: &str, names: &[&str]) -> Result<CertificateParams, rcgen::Err
     let mut params =
         CertificateParams::new(names.iter().map(|&name| name.to_owned()).collect::<Vec<_>>())?;
     params.distinguished_name.push(DnType::CommonName, subject);
-    // A day of slack for machines whose clock is behind.
-    params.not_before = OffsetDateTime::now_utc() - Duration::DAY;
+    params.not_before = OffsetDateTime::now_utc() - SLACK;
     params.not_after = params.not_before + LIFETIME;
     Ok(params)
 }

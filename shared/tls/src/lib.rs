@@ -12,7 +12,7 @@ mod trust;
 use std::sync::Arc;
 
 pub use facts::Facts;
-pub use files::{FileError, Identity, parse_certificates, read_certificates};
+pub use files::{FileError, Identity, key_to_pem, parse_certificates, read_certificates, to_pem};
 pub use issue::{Authority, IssueError, Pem, self_signed};
 pub use reload::ReloadingIdentity;
 use rustls::{
@@ -20,7 +20,9 @@ use rustls::{
     crypto::{CryptoProvider, aws_lc_rs},
     version::TLS13,
 };
-pub use trust::{Trust, first_intermediates};
+pub use trust::{Trust, first_intermediates, has_issued};
+
+pub type Certificate = rustls::pki_types::CertificateDer<'static>;
 
 /// The algorithms of every link. The hybrid key exchange comes first, so a client's first flight
 /// carries a share for it.

@@ -58,6 +58,18 @@ impl Trust {
     }
 }
 
+/// Whether `root` signed `leaf` itself, even if that has expired since.
+pub fn has_issued(root: &CertificateDer<'_>, leaf: &CertificateDer<'_>) -> bool {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates([root.clone()]);
+    let start = crate::Facts::of(leaf).map_or(0, |facts| facts.starts_at.unsigned_abs());
+    let then = UnixTime::since_unix_epoch(std::time::Duration::from_secs(start));
+    let algorithms = crate::provider().signature_verification_algorithms.all;
+    ParsedCertificate::try_from(leaf).is_ok_and(|leaf| {
+        verify_server_cert_signed_by_trust_anchor(&leaf, &roots, &[], then, algorithms).is_ok()
+    })
+}
+
 /// Path building trusts any root to issue, so a pinned leaf must not be made one. Version 1
 /// certificates have no way to say that they are a CA.
 fn may_issue(der: &CertificateDer<'_>) -> bool {

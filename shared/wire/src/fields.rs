@@ -9,8 +9,11 @@ use crate::{Call, ErrorCode, Method, WireError};
 /// More than the ids or cursors that fit in a small request.
 const FIELDS: usize = 4096;
 
-/// `CommitRequest.roster`: the one repeated field whose items have a repeated field of their own.
+/// `CommitRequest.roster`: a repeated field whose items have a repeated field of their own.
 const COMMIT: Shape = Shape(&[(5, Shape::FLAT)]);
+
+/// `RepublishRequest.proof`, and the keys in that.
+const REPUBLISH: Shape = Shape(&[(2, Shape(&[(1, Shape::FLAT)]))]);
 
 /// A member, its address, its admin flag, the device, its invitation, and a note for each.
 const FIELDS_PER_DEVICE: usize = 7;
@@ -53,6 +56,7 @@ impl Shape {
 pub fn check_fields(method: Method, body: &[u8], channel_devices: u32) -> Result<(), WireError> {
     let (limit, shape) = match method {
         Method::Commit => (FIELDS + FIELDS_PER_DEVICE * channel_devices as usize, COMMIT),
+        Method::Republish => (FIELDS, REPUBLISH),
         _ => (FIELDS, Shape::FLAT),
     };
     shape.check(body, limit).unwrap_or_else(|| Err(undecodable(method)))

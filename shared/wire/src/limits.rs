@@ -19,6 +19,15 @@ pub const CHECKPOINTS_PER_CALL: usize = 64;
 /// The most epochs in one page.
 pub const EPOCHS_PER_PAGE: usize = 256;
 
+/// The most earlier checkpoint keys that a directory shows.
+pub const KEY_HANDOVERS: usize = 32;
+
+/// A generation's positions come after its number times this.
+pub const GENERATION_SPAN: u64 = 1 << 28;
+
+/// The most leaps of one log that are told.
+pub const LEAPS: usize = 32;
+
 /// The most witnesses of one directory.
 pub const WITNESSES: usize = 32;
 

@@ -79,6 +79,7 @@ methods! {
     121 PutList, Device, PutListRequest -> PutListResponse;
     130 GetChallenge, Anyone, GetChallengeRequest -> GetChallengeResponse;
     131 Recover, Anyone, RecoverRequest -> RecoverResponse;
+    132 Republish, Anyone, RepublishRequest -> RepublishResponse;
 
     200 Append, Anyone, AppendRequest -> AppendResponse;
     201 Commit, Device, CommitRequest -> CommitResponse;
@@ -125,6 +126,7 @@ impl Method {
                 | Self::GetHistory
                 | Self::GetCheckpoints
                 | Self::ClaimKeyPackages
+                | Self::Republish
                 | Self::GetAttachmentPart
         )
     }

@@ -56,7 +56,11 @@ impl Stack {
 
     /// `qpc-ops --data-dir DIR ARGUMENTS`, run to its end.
     pub async fn ops(&self, arguments: &[&str]) -> Output {
-        Program::ops().arg("--data-dir").arg(&self.dir).args(arguments).run().await
+        self.ops_command().args(arguments).run().await
+    }
+
+    pub fn ops_command(&self) -> Program {
+        Program::ops().arg("--data-dir").arg(&self.dir)
     }
 
     /// A build machine with a new API key. `arguments` follow `cache-key create`.

@@ -67,6 +67,6 @@ async fn template() -> PathBuf {
     template
 }
 
-async fn copy(from: &Path, to: &Path) {
+pub(super) async fn copy(from: &Path, to: &Path) {
     Program::new("cp").arg("-Rp").args([from, to]).run().await.ok();
 }

@@ -31,6 +31,11 @@ pub(super) async fn enrol(options: &Options, out: Output, name: &str, is_new: bo
         Client::register(home.clone(), server, name, &password, token).await
     } else {
         match Client::login(home.clone(), server.clone(), name, &password).await {
+            Err(Error::WrongCredentials)
+                if had_account && give_password_back(&home, &server, &password).await? =>
+            {
+                Client::login(home.clone(), server, name, &password).await
+            }
             // One of the home and the server knows this password, and the other may know another.
             Err(error @ (Error::WrongCredentials | Error::WrongHomePassword)) if had_account => {
                 if !was_typed {
@@ -105,4 +110,33 @@ async fn adopt(home: &Home, server: &Server, one: Password, other: Password) -> 
         Err(Error::WrongCredentials) => Ok(old),
         outcome => Ok(outcome.map(|()| new)?),
     }
+}
+
+/// Says whether a restore had lost the account's password, which is then `password` again.
+async fn give_password_back(home: &Home, server: &Server, password: &Password) -> Result<bool> {
+    let client = Client::open(home.clone(), &home.unlock(password).await?, server.clone()).await?;
+    let is_lost = client.sync().await.is_ok() && client.is_password_lost().await?;
+    let outcome = if is_lost { client.restore_password(password).await } else { Ok(()) };
+    client.close().await;
+    Ok(outcome.map(|()| is_lost)?)
+}
+
+/// After a restore that has lost it, the server is given the password again if that takes no prompt.
+pub(super) async fn mend_password(options: &Options, client: &Client) {
+    if !client.is_password_lost().await.unwrap_or(false) {
+        return;
+    }
+    let advice = match secrets::given_password(options) {
+        Ok(Some(password)) => match client.restore_password(&password).await {
+            Ok(()) => return,
+            Err(error) => error.to_string(),
+        },
+        _ => "run `qpc login` on this home to set it again".into(),
+    };
+    output::complain(
+        "warning",
+        format!(
+            "a restore of the server has lost this account's password, so no new device can log in: {advice}"
+        ),
+    );
 }

@@ -52,11 +52,12 @@ async fn check(client: &Client, out: Output) -> Result {
 }
 
 async fn dismiss(client: &Client, out: Output, consent: Consent) -> Result {
-    let Some(alarm) = client.alarms().await?.into_iter().next() else {
+    let alarms = Vec::from_iter(client.alarms().await?.iter().map(ToString::to_string));
+    if alarms.is_empty() {
         output::complain("note", "no alarm stands");
         return Ok(());
-    };
-    consent.ask(&format!("messages will be sent again, though {alarm}"))?;
+    }
+    consent.ask(&format!("messages will be sent again, though {}", alarms.join(". Also, ")))?;
     client.dismiss_alarms().await?.iter().try_for_each(|alarm| out.print(Item::dismissed(alarm)))
 }
 

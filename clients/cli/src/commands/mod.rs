@@ -209,6 +209,7 @@ async fn with_client(options: &Options, work: impl AsyncFnOnce(&Client) -> Resul
     if outcome.is_ok()
         && matches!(client.link_state(), LinkState::Established | LinkState::Rotating)
     {
+        account::mend_password(options, &client).await;
         file::send_waiting(&client).await;
     }
     close(&client, outcome).await

@@ -47,6 +47,17 @@ impl<'a> Names<'a> {
             Event::Warning { text } => warning(text),
             Event::Account { address, change } => Item::account_change(address, self.me, change),
             Event::Alarm(alarm) => Item::alarm(alarm),
+            Event::Restored { domain, at } => {
+                let at = humantime::format_rfc3339_seconds((*at).into()).to_string();
+                let text = format!(
+                    "{domain} was restored from a backup at {at}; messages that it lost arrive as their senders come back. \
+                     Passwords and recovery keys there are as of that backup. If its operator has announced no restore, ask them"
+                );
+                Item {
+                    json: json!({"type": "restored", "domain": domain.as_str(), "at": at, "text": text}),
+                    text: format!("notice: {text}"),
+                }
+            }
             _ => warning("there is an event that this release cannot show"),
         };
         if let Some(id) = event.group() {

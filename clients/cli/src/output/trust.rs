@@ -151,6 +151,7 @@ fn describe(change: &AccountChange) -> (Value, String) {
         AccountChange::RecoveryKeySet => plain("recovery_key_set", "new recovery key"),
         AccountChange::RecoveryKeyRemoved => plain("recovery_key_removed", "recovery key removed"),
         AccountChange::Burned => plain("burned", "the account is burned"),
+        AccountChange::Reset => plain("reset", "the operator has reset the account"),
         _ => plain("unknown", "a change that this release cannot show"),
     }
 }

@@ -84,7 +84,9 @@ impl Client {
         let key = self.0.home.unlock(old).await?;
         self.0.link.session().await?.check_domain(&self.0.me)?;
         let (login, _) = log_in(&self.0.link, self.address(), new).await?;
-        self.0.home.wrap_keys(new, &key, &login.account_key).await
+        self.0.home.wrap_keys(new, &key, &login.account_key).await?;
+        self.move_password(login, new).await;
+        Ok(())
     }
 
     /// A sync passes over a conversation that has been failing, and only warns of one that fails.
@@ -100,6 +102,14 @@ impl Client {
     async fn change_on_server(&self, old: &Password, new: &Password) -> Result<()> {
         let (login, _) = log_in(&self.0.link, self.address(), old).await?;
         self.set_password(login, new).await
+    }
+
+    /// Has the server hold `password` under its current OPAQUE key. The login stands even if that
+    /// fails: the password is the same either way, and the next login tries again.
+    pub(super) async fn move_password(&self, login: Login, password: &Password) {
+        if login.is_outdated {
+            let _ = self.set_password(login, password).await;
+        }
     }
 
     pub(super) async fn set_password(&self, login: Login, new: &Password) -> Result<()> {

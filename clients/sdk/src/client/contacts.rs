@@ -56,7 +56,8 @@ impl Client {
             outcome => return outcome.map(|_| None),
         };
         let wanted = address.clone();
-        let Some(record) = self.with(move |device| device.refused_record(&wanted)).await? else {
+        let refused = self.with(move |device| device.refused_record(&wanted)).await?;
+        let Some(record) = refused.filter(|record| !record.is_burned()) else {
             return Ok(None);
         };
         let safety_number = self.number_with(&address, record.account_key()).await?;

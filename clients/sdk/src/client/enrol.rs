@@ -63,14 +63,14 @@ impl Client {
         let _alone = home.lock().await?;
         let enrolled = home.has_account().await?;
         let enrolment = Enrolment::start(home, server, name, password).await?;
-        let key = match &enrolment.earlier {
+        let (key, login) = match &enrolment.earlier {
             Some(((key, held), _)) if enrolled => {
-                let current =
-                    log_in(&enrolment.link, &enrolment.address, password).await?.0.account_key;
+                let (login, _) = log_in(&enrolment.link, &enrolment.address, password).await?;
+                let current = login.account_key.clone();
                 if current.public() != held.public() {
                     enrolment.home.wrap_keys(password, key, &current).await?;
                 }
-                (key.clone(), current)
+                ((key.clone(), current), login)
             }
             None if enrolled => {
                 return Err(enrolment
@@ -80,9 +80,11 @@ impl Client {
                     .err()
                     .unwrap_or(Error::HomeInUse));
             }
-            _ => enrolment.add_device(Way::Password).await?.0,
+            _ => enrolment.add_device(Way::Password).await?,
         };
-        enrolment.finish(key).await
+        let client = enrolment.finish(key).await?;
+        client.move_password(login, password).await;
+        Ok(client)
     }
 
     /// Signs in as `name` on a new home, with the recovery key, and makes `password` the account's.
@@ -187,7 +189,9 @@ impl Enrolment {
         };
         let answer = match self.link.call(None, &request).await {
             Err(error) if error.code() == Some(ErrorCode::BadSignUpToken) => {
-                request.stamp = Some(stamp::mint(&self.link, &self.address).await?);
+                // Where sign-up is closed, the first refusal says more, as of an invitation that has expired.
+                let first = |next: Error| if next.code() == error.code() { error } else { next };
+                request.stamp = Some(stamp::mint(&self.link, &self.address).await.map_err(first)?);
                 self.link.call(None, &request).await?
             }
             outcome => outcome?,
@@ -235,7 +239,7 @@ impl Enrolment {
                     (log_in_by_recovery(&self.link, &self.address, code).await?, alone)
                 }
             };
-            let Login { account_key, record, grant } = &login;
+            let Login { account_key, record, grant, .. } = &login;
             if record.revoked().contains(&me.key.public()) {
                 me.key = DeviceKey::generate();
             }

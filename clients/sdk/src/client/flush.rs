@@ -141,8 +141,11 @@ impl Client {
     async fn commit(&self, channel: ChannelId, request: pb::CommitRequest) -> Result<Result<()>> {
         let refusal = match self.call(&request).await {
             Ok(stored) => {
-                self.with(move |device| device.commit_stored(channel, &request, stored.position))
-                    .await?;
+                self.with(move |device| {
+                    device.note_hub(channel, stored.is_copy)?;
+                    device.commit_stored(channel, &request, stored.position)
+                })
+                .await?;
                 return self.read_channel(channel).await.map(Ok);
             }
             Err(error) if error.is_transient() || error.code().is_none() => return Err(error),
@@ -167,7 +170,7 @@ impl Client {
                 self.with(move |device| device.still_stale(channel, after_commit)).await
             }
             Some(ErrorCode::ChannelExists) => Ok(()),
-            Some(ErrorCode::NoSuchChannel) => self.with(move |device| device.forget(channel)).await,
+            Some(ErrorCode::NoSuchChannel) => self.channel_missing(channel).await,
             // A commit that this device had not seen may have taken it out, or changed its rights.
             Some(ErrorCode::ChannelAccessDenied)
                 if self.with(move |device| device.has_moved_on(channel, after_commit)).await? =>
@@ -210,12 +213,35 @@ impl Client {
             }
             Err(error) => error,
         };
-        if error.code() == Some(ErrorCode::ChannelAccessDenied) {
-            self.with(move |device| device.repair_soon(channel)).await?;
-        } else {
-            self.handle_refusal(channel, batch.request.after_commit, error).await?;
+        self.append_refused(channel, batch.request.after_commit, error).await.map(|()| None)
+    }
+
+    /// Says whether the server is done with them.
+    async fn resend(&self, channel: ChannelId, request: pb::AppendRequest) -> Result<bool> {
+        match self.call(&request).await {
+            // One that is past a limit now must not hold the rest up.
+            Err(error) if error.code() != Some(ErrorCode::TooLarge) => {
+                return self
+                    .append_refused(channel, request.after_commit, error)
+                    .await
+                    .map(|()| false);
+            }
+            _ => self.with(move |device| device.resent(channel, &request)).await?,
         }
-        Ok(None)
+        self.read_channel(channel).await.map(|()| true)
+    }
+
+    async fn append_refused(
+        &self,
+        channel: ChannelId,
+        after_commit: u64,
+        error: Error,
+    ) -> Result<()> {
+        if error.code() == Some(ErrorCode::ChannelAccessDenied) {
+            self.with(move |device| device.repair_soon(channel)).await
+        } else {
+            self.handle_refusal(channel, after_commit, error).await
+        }
     }
 
     async fn turn(&self, conversation: &Conversation) -> OwnedMutexGuard<()> {
@@ -320,6 +346,12 @@ impl<'a> Run<'a> {
                             client.handle_refusal(channel, after_commit, refusal).await
                         }
                     }
+                }
+                Step::Resend(channel, request) => {
+                    if client.resend(channel, request).await? {
+                        fruitless = 0;
+                    }
+                    Ok(())
                 }
                 Step::Append(batch) => {
                     let numbers = batch.numbers.clone();

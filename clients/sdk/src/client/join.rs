@@ -7,19 +7,29 @@ use qpc_wire::{ChannelId, ErrorCode, pb};
 use super::Client;
 use crate::{Error, Result};
 
+const TURNED_AWAY: [ErrorCode; 4] = [
+    ErrorCode::NoSuchChannel,
+    ErrorCode::ChannelAccessDenied,
+    ErrorCode::ChannelLost,
+    ErrorCode::MemberLost,
+];
+
 impl Client {
     pub(super) async fn stage_join(&self, channel: ChannelId, shows_gap: bool) -> Result<()> {
         let info = match self.call(&pb::GetGroupInfoRequest { channel: channel.into() }).await {
             Err(error)
-                if matches!(
-                    error.code(),
-                    Some(ErrorCode::NoSuchChannel | ErrorCode::ChannelAccessDenied)
-                ) =>
+                if let Some(code) = error.code().filter(|code| TURNED_AWAY.contains(code)) =>
             {
                 // It may have been in the group for a while, and have messages to read from then.
                 self.read_inbox().await?;
                 self.read_channel(channel).await?;
-                return self.with(move |device| device.refused_entry(channel)).await;
+                return self
+                    .with(move |device| match code {
+                        ErrorCode::ChannelLost => device.turned_away(channel, true),
+                        ErrorCode::MemberLost => device.turned_away(channel, false),
+                        _ => device.refused_entry(channel),
+                    })
+                    .await;
             }
             outcome => Arc::new(outcome?),
         };

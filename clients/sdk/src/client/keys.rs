@@ -123,7 +123,10 @@ impl Client {
                 cause: cause.into(),
             }),
             outcome => outcome.map(drop),
-        }
+        }?;
+        // A restored server takes the record back only with its proof. The next sync tries again.
+        let _ = self.prove(self.address().clone()).await;
+        Ok(())
     }
 }
 
@@ -134,7 +137,8 @@ pub(super) async fn log_in_by_recovery(
 ) -> Result<Login> {
     let (session, key) = (link.session().await?, code.key());
     let signature = key.sign_recovery(address, &session.nonce).to_vec().into();
-    let request = pb::RecoverRequest { address: address.to_string(), signature };
+    let request =
+        pb::RecoverRequest { address: address.to_string(), signature, by_account_key: false };
     let granted = link.call_on(&session, None, &request).await?;
     Wrapping(code.wrapping_key()).open(
         address,

@@ -33,7 +33,14 @@ impl Client {
         let (mut request, mut response) = self.get_list().await?;
         let handover = response.handover.clone();
         let sealed = handover.clone();
-        if self.with(move |device| device.is_new_handover(&sealed)).await? {
+        let is_password_lost = response.is_password_lost;
+        let is_new = self.with(move |device| {
+            if device.is_password_lost()? != is_password_lost {
+                device.set_password_lost(is_password_lost)?;
+            }
+            device.is_new_handover(&sealed)
+        });
+        if is_new.await? {
             // Until the directory shows the key that signed it, the list is left alone.
             let _ = self.prove(self.address().clone()).await;
             let sealed = handover.clone();

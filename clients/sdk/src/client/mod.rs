@@ -18,6 +18,7 @@ mod notes;
 mod opaque;
 mod outside;
 mod prove;
+mod restore;
 mod stamp;
 mod sync;
 mod transfer;

@@ -27,6 +27,8 @@ pub(super) struct Login {
     pub(super) account_key: AccountKey,
     pub(super) record: Record,
     pub(super) grant: Bytes,
+    /// The server holds the password under an OPAQUE key that it has replaced.
+    pub(super) is_outdated: bool,
 }
 
 /// A key under which the server holds the account key: from the password, or the recovery key.
@@ -54,7 +56,7 @@ impl Wrapping {
         let (account_key, record) = keys.ok_or_else(|| {
             Error::Proof("the server returned an account key or record that is not this account's; do not trust it".into())
         })?;
-        Ok(Login { account_key, record, grant })
+        Ok(Login { account_key, record, grant, is_outdated: false })
     }
 
     pub(super) fn wrap(&self, address: &Address, account_key: &AccountKey) -> Bytes {
@@ -132,8 +134,7 @@ pub(super) async fn log_in(
     let (finished, granted) = (finished.ok_or(Error::WrongCredentials)?, outcome?);
 
     let wrapping = Wrapping::new(&finished.export_key);
-    Ok((
-        wrapping.open(address, &granted.wrapped_account_key, &granted.record, granted.grant)?,
-        wrapping,
-    ))
+    let login =
+        wrapping.open(address, &granted.wrapped_account_key, &granted.record, granted.grant)?;
+    Ok((Login { is_outdated: granted.is_outdated, ..login }, wrapping))
 }

@@ -3,7 +3,7 @@
 
 use std::{any::Any, sync::Arc, time::Duration};
 
-use qpc_wire::{Call, pb};
+use qpc_wire::{Call, ErrorCode, pb};
 
 use super::{Client, Inner};
 use crate::{
@@ -29,7 +29,17 @@ impl Client {
         if let Some(port) = &self.0.port {
             return port.call(call).await;
         }
-        self.0.link.call(Some(&self.0.me), call).await
+        let call = || self.0.link.call(Some(&self.0.me), call);
+        match call().await {
+            // A restore may have lost this device, or its whole account.
+            Err(error)
+                if error.code() == Some(ErrorCode::UnknownDevice)
+                    && self.republish_own().await? =>
+            {
+                call().await
+            }
+            outcome => outcome,
+        }
     }
 
     /// Asks the directory, and checks its proofs.

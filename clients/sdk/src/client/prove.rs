@@ -58,8 +58,21 @@ impl Client {
         conversation: &Conversation,
     ) -> Result<()> {
         for (outcome, wanted) in self.prove_each(wanted.clone()).await?.into_iter().zip(wanted) {
-            if let Err(error) = outcome {
-                self.last_proved(wanted, error, conversation.group().is_some()).await?;
+            match outcome {
+                Ok(_) => {}
+                // Only a member is wanted at a version.
+                Err(error)
+                    if wanted.least > 0
+                        && (matches!(error, Error::Withheld(_))
+                            || error.code() == Some(ErrorCode::NoSuchAccount)) =>
+                {
+                    return Err(self
+                        .with(move |device| device.excuse(&[wanted.address], error))
+                        .await?);
+                }
+                Err(error) => {
+                    drop(self.last_proved(wanted, error, conversation.group().is_some()).await?)
+                }
             }
         }
         Ok(())
@@ -126,7 +139,8 @@ impl Client {
                 // An old record that lacks a key does not show that the key is false.
                 Err(Error::Unproved(addresses)) => {
                     let cause = addresses.iter().find_map(|address| unasked.remove(address));
-                    return Err(cause.unwrap_or(Error::Unproved(addresses)));
+                    let error = cause.unwrap_or_else(|| Error::Unproved(addresses.clone()));
+                    return Err(self.with(move |device| device.excuse(&addresses, error)).await?);
                 }
                 outcome => return outcome,
             }
@@ -140,10 +154,10 @@ impl Client {
             let lookup =
                 Arc::new(self.with(move |device| device.start_lookup(wanted, lifetime)).await?);
             let found = self.look_up(lookup.clone()).await?;
-            if let Some(records) =
+            if let Some(finished) =
                 self.with(move |device| device.finish_lookup(&lookup, found)).await?
             {
-                return Ok(records);
+                return self.republish_all(finished.lost).await.map(|()| finished.records);
             }
         }
         Err(keeps_changing())

@@ -88,8 +88,13 @@ impl Client {
     /// With `only`, it reads just that conversation and those that have messages waiting.
     pub(super) async fn catch_up(&self, only: Option<&Conversation>) -> Result<()> {
         let known = self.with(|device| device.standings()).await?;
-        let statuses = self.call(&pb::ListLogsRequest {}).await?.logs.into_iter();
-        let statuses: BTreeMap<_, _> = statuses
+        let pb::ListLogsResponse { logs, generation, is_recovering } =
+            self.call(&pb::ListLogsRequest {}).await?;
+        if generation > 0 {
+            self.with(move |device| device.hear_of_generation(generation)).await?;
+        }
+        let statuses: BTreeMap<_, _> = logs
+            .into_iter()
             .filter_map(|status| Some((Log::parse(status.log.as_ref()).ok()?, status)))
             .collect();
         // Before the inbox, which may hold an invitation to the channel that takes a lost one's place.
@@ -98,9 +103,9 @@ impl Client {
                 && !known.has_ended
                 && !statuses.contains_key(&Log::Channel(known.channel))
         }) {
-            let channel = lost.channel;
-            self.with(move |device| device.forget(channel)).await?;
+            self.note_missing(lost.channel, is_recovering).await?;
         }
+        self.note_statuses(&known, &statuses).await?;
         // What needs no proof is read even while the directory's answers cannot be taken.
         let mut held_up = None;
         let inbox = Log::Inbox(self.device());
@@ -121,18 +126,25 @@ impl Client {
             }
         }
 
-        let (standings, due) =
-            self.with(|device| Ok((device.standings()?, device.due(true)?))).await?;
+        let read = || self.with(|device| Ok((device.standings()?, device.due(true)?)));
+        let (mut standings, mut due) = read().await?;
+        // For the channels that invitations have just led to.
+        if self.note_statuses(&standings, &statuses).await? {
+            (standings, due) = read().await?;
+        }
         let standings: BTreeMap<_, _> =
             standings.into_iter().map(|standing| (standing.channel, standing)).collect();
         let (mut behind, mut out_of_step) = (VecDeque::new(), Vec::new());
-        let mut late_notes = Vec::new();
+        let (mut late_notes, mut doubted) = (Vec::new(), Vec::new());
         for (&log, status) in &statuses {
             let Log::Channel(channel) = log else { continue };
             let Some(standing) = standings.get(&channel).filter(|standing| !standing.has_ended)
             else {
+                let has_left = standings
+                    .get(&channel)
+                    .is_some_and(|it| is_recovering && it.has_left_unheard(status));
                 if let Some(conversation) =
-                    conversation_of(channel, status).filter(|_| held_up.is_none())
+                    conversation_of(channel, status).filter(|_| held_up.is_none() && !has_left)
                 {
                     self.with(move |device| device.discover(channel, &conversation)).await?;
                 }
@@ -140,9 +152,11 @@ impl Client {
             };
             let wanted = only.is_none_or(|only| *only == standing.conversation)
                 || due.contains(&standing.conversation);
-            if !standing.is_member || !wanted {
+            let is_doubted = status.doubt > standing.doubt;
+            if !standing.is_member || !(wanted || is_doubted) {
                 continue;
             }
+            doubted.extend(is_doubted.then_some((channel, status.doubt)));
             late_notes.extend(standing.note_is_late.then_some(channel));
             if status.head > standing.cursor || standing.is_held_up() {
                 behind.push_back((channel, status.head));
@@ -169,11 +183,35 @@ impl Client {
             }
         }
         self.ask_for_late_notes(late_notes).await?;
+        for (channel, generation) in doubted {
+            self.settle_doubt(channel, generation).await?;
+        }
         held_up.map_or(Ok(()), Err)?;
         for (channel, head, is_member) in out_of_step {
             self.with(move |device| device.off_the_roster(channel, head, is_member)).await?;
         }
         Ok(())
+    }
+
+    /// Says whether any of them had to be told something.
+    async fn note_statuses(
+        &self,
+        standings: &[Standing],
+        statuses: &BTreeMap<Log, pb::LogStatus>,
+    ) -> Result<bool> {
+        let news = |standing: &Standing| {
+            let status = statuses.get(&Log::Channel(standing.channel))?;
+            standing.is_behind_on(status).then(|| (standing.channel, status.clone()))
+        };
+        let news: Vec<_> = standings.iter().filter_map(news).collect();
+        if news.is_empty() {
+            return Ok(false);
+        }
+        self.with(move |device| {
+            news.iter().try_for_each(|(id, status)| device.note_status(*id, status))
+        })
+        .await?;
+        Ok(true)
     }
 
     /// Reads a channel to where its head is now, or for as long as this device is in its group.
@@ -202,7 +240,7 @@ impl Client {
                 return self.with(move |device| device.shut_out(channel).map(|()| None)).await;
             }
             Err(error) if error.code() == Some(ErrorCode::NoSuchChannel) => {
-                return self.with(move |device| device.forget(channel).map(|()| None)).await;
+                return self.channel_missing(channel).await.map(|()| None);
             }
             outcome => outcome?,
         };

@@ -55,7 +55,7 @@ impl Client {
     }
 
     /// Lets sending go on, and returns the alarms that stood. A lie that lasts raises its alarm
-    /// again. The evidence is kept.
+    /// again. The evidence is kept. After [`AlarmKind::EarlierKey`], the device follows that restore.
     pub async fn dismiss_alarms(&self) -> Result<Vec<Alarm>> {
         self.with_synced(|device| device.dismiss_alarms()).await
     }
@@ -139,10 +139,29 @@ impl Client {
                 .filter(|(_, it)| !is_away(it))
                 .map(|(it, _)| it)
                 .collect();
-            self.with(move |device| device.looked_into(&done)).await?;
+            self.with(move |device| {
+                device.looked_into(&done)?;
+                device.hear_unopened()?;
+                device.settle_leaps()
+            })
+            .await?;
         }
         let inspected = if is_due || self.with(|device| device.has_unchecked_version()).await? {
-            Some(self.heed(self.inspect_history(whole).await).await?)
+            let start = match self.inspect_history(whole).await {
+                // The inspection may have been the first to meet a restore.
+                Err(Error::Alarm(alarm))
+                    if alarm.kind == AlarmKind::Withholding
+                        && self.republish_own().await.unwrap_or(false) =>
+                {
+                    self.inspect_history(whole).await
+                }
+                outcome => outcome,
+            };
+            let start = self.heed(start).await?;
+            if self.with(|device| device.lacks_own_proof()).await? {
+                self.prove(self.address().clone()).await?;
+            }
+            Some(start)
         } else {
             None
         };
@@ -182,16 +201,42 @@ impl Client {
 
     async fn compare_all(&self, domain: &Domain, heard: &[Heard]) -> Result<()> {
         for heard in heard.chunks(CHECKPOINTS_PER_CALL) {
-            if let Some(rival) = self.compare(domain, heard).await? {
-                let lie = Error::from(rival).of_directory(domain, &self.address().domain());
-                self.heed(Err(lie)).await.or_else(|error| {
-                    if matches!(error, Error::Alarm(_)) { Ok(()) } else { Err(error) }
-                })?;
+            match self.compare(domain, heard).await? {
+                None => {}
+                Some((rival, _)) if self.has_been_restored(domain, rival).await? => {}
+                Some((Heard { from, is_of_earlier_key: true, .. }, _)) => {
+                    let (from, how) = (
+                        from.clone(),
+                        "that this device's does not continue, under a key that has been replaced",
+                    );
+                    self.with(move |device| device.warn_of_stranger(&from, how)).await?;
+                }
+                Some((_, alarm)) => {
+                    let lie = Error::from(alarm).of_directory(domain, &self.address().domain());
+                    self.heed(Err(lie)).await.or_else(|error| {
+                        if matches!(error, Error::Alarm(_)) { Ok(()) } else { Err(error) }
+                    })?;
+                }
             }
             let heard = heard.to_vec();
             self.with(move |device| device.compared(&heard)).await?;
         }
         Ok(())
+    }
+
+    /// Whether the directory has a later generation than this device knew, and so no longer has the
+    /// checkpoint that `heard` was compared with.
+    async fn has_been_restored(&self, domain: &Domain, heard: &Heard) -> Result<bool> {
+        let generation = async || {
+            let domain = domain.clone();
+            Ok::<_, Error>(
+                self.with(move |device| device.pin_of(&domain)).await?.map(|pin| pin.generation()),
+            )
+        };
+        let before = generation().await?;
+        // An alarm must not wait on a lookup that a lying directory can refuse.
+        let _ = self.history_page(&heard.from.address, 1).await;
+        Ok(generation().await? > before)
     }
 
     /// Returns an audit that starts at the epoch of the inspection.
@@ -221,11 +266,17 @@ impl Client {
         }
     }
 
-    /// The alarm for the first that this device's own checkpoint does not continue.
-    async fn compare(&self, domain: &Domain, heard: &[Heard]) -> Result<Option<Alarm>> {
+    /// The first that this device's own checkpoint does not continue, with its alarm.
+    async fn compare<'a>(
+        &self,
+        domain: &Domain,
+        heard: &'a [Heard],
+    ) -> Result<Option<(&'a Heard, Alarm)>> {
         let wanted = domain.clone();
         let pin = self.with(move |device| device.pin_of(&wanted)).await?.ok_or(Error::NoAccount)?;
         let (key, own) = (pin.log_key()?, pin.to_checkpoint());
+        let heard: Vec<_> =
+            heard.iter().filter(|one| one.checkpoint.generation() >= own.generation()).collect();
         let mut sizes: Vec<_> = heard
             .iter()
             .map(|one| one.checkpoint.size())
@@ -242,8 +293,13 @@ impl Client {
             )
             .is_err()
         };
-        let rival = heard.iter().filter(is_rival).min_by_key(|one| one.checkpoint.size());
-        Ok(rival.map(|one| Alarm::of_rival(&key, &own, &one.checkpoint, one.from.address.as_str())))
+        let rival = heard
+            .into_iter()
+            .filter(is_rival)
+            .min_by_key(|one| (one.is_of_earlier_key, one.checkpoint.size()));
+        Ok(rival.map(|one| {
+            (one, Alarm::of_rival(&key, &own, &one.checkpoint, one.from.address.as_str()))
+        }))
     }
 
     /// Checkpoints of two sizes prove nothing by themselves. The log's own word on the smaller
@@ -251,7 +307,8 @@ impl Client {
     async fn conclusive_evidence(&self, alarm: &Alarm) -> Option<Evidence> {
         let evidence = alarm.evidence.as_ref().filter(|_| alarm.kind != AlarmKind::Rollback)?;
         let (key, [smaller, larger]) = evidence.open().ok()?;
-        let size = Some(smaller.size()).filter(|&size| size < larger.size())?;
+        let is_comparable = smaller.generation() == larger.generation();
+        let size = Some(smaller.size()).filter(|&size| is_comparable && size < larger.size())?;
         let domain = alarm.domain.clone().unwrap_or_else(|| self.address().domain());
         let linked = self.earlier_checkpoints(&domain, size, &[size]).await.ok()?;
         let better = Evidence::new(&key, &smaller, &key.open(&linked.first()?.checkpoint).ok()?);
@@ -274,5 +331,6 @@ impl Client {
 }
 
 fn is_behind(pin: Option<&Pin>, heard: &[Heard]) -> bool {
-    heard.iter().any(|one| one.checkpoint.size() > pin.map_or(0, Pin::size))
+    let own = pin.map(|pin| (pin.generation(), pin.size()));
+    heard.iter().any(|one| Some((one.checkpoint.generation(), one.checkpoint.size())) > own)
 }

@@ -37,7 +37,10 @@ pub(super) struct Floor(Vec<Cosigned>);
 
 impl Floor {
     pub(super) fn check(&self, answer: &Pin) -> Result<()> {
-        let Some(ahead) = self.0.iter().find(|one| one.checkpoint.size() > answer.size()) else {
+        let shown = (answer.generation(), answer.size());
+        let is_ahead =
+            |one: &&Cosigned| (one.checkpoint.generation(), one.checkpoint.size()) > shown;
+        let Some(ahead) = self.0.iter().find(is_ahead) else {
             return Ok(());
         };
         Err(ahead.against(answer)?.into())
@@ -85,7 +88,8 @@ impl Client {
         let Some(required) = self.witnesses_of(domain) else { return Ok(()) };
         let own = pin.to_checkpoint();
         let is_own = |one: &Cosigned| {
-            (one.checkpoint.size(), one.checkpoint.root()) == (own.size(), own.root())
+            let place = |it: &Checkpoint| (it.generation(), it.size(), it.root());
+            place(&one.checkpoint) == place(&own)
         };
         let mut vouching: BTreeSet<_> = lock(&self.0.cosignatures)
             .iter()
@@ -100,6 +104,10 @@ impl Client {
             };
             self.pause(Duration::from_millis(pause)).await;
             for (index, one, proof) in self.fetch_cosignatures(required, Some(pin)).await? {
+                // The witness's operator has yet to accept a restore.
+                if one.checkpoint.generation() < own.generation() {
+                    continue;
+                }
                 let is_as_far = one.checkpoint.size() >= own.size();
                 let (earlier, later) =
                     if is_as_far { (&own, &one.checkpoint) } else { (&one.checkpoint, &own) };
@@ -129,16 +137,19 @@ impl Client {
             ..Default::default()
         };
         let response = self.call(&request).await?;
-        // A cosignature covers the origin, so it holds whichever key a new device is shown.
+        // A cosignature covers the origin, so it holds whichever key the log has by now.
         let shown = response.keys.as_ref().map(|keys| &keys.checkpoint_key[..]);
-        let key = pin.map(Pin::checkpoint_key).or(shown).and_then(LogKey::parse);
-        let key =
-            key.filter(|key| key.origin() == qpc_proof::origin(self.address().domain().as_str()));
-        let key =
-            key.ok_or_else(|| Error::protocol("the key directory's key is not this domain's"))?;
+        let origin = qpc_proof::origin(self.address().domain().as_str());
+        let keys = pin.map(Pin::checkpoint_key).into_iter().chain(shown).filter_map(LogKey::parse);
+        let keys: Vec<_> = keys.filter(|key| key.origin() == origin).collect();
+        if keys.is_empty() {
+            return Err(Error::protocol("the key directory's key is not this domain's"));
+        }
+
         let mut found = Vec::new();
         for linked in response.cosigned.into_iter().take(WITNESSES) {
-            let Ok(checkpoint) = key.open(&linked.checkpoint) else { continue };
+            let opened = keys.iter().find_map(|key| key.open(&linked.checkpoint).ok());
+            let Some(checkpoint) = opened else { continue };
             for (index, witness) in required.keys().iter().enumerate() {
                 let Some(time) = witness.cosigned_at(&checkpoint) else { continue };
                 let (name, at) =

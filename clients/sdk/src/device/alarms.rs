@@ -1,9 +1,10 @@
 //! The alarms that stand, and the evidence that outlasts them.
 
+use qpc_identity::Domain;
 use qpc_proof::{Evidence, Finding};
 
 use super::Device;
-use crate::{Alarm, Conversation, Error, Event, Result, store::Table};
+use crate::{Alarm, AlarmKind, Conversation, Error, Event, Result, store::Table};
 
 /// At most one of each kind for each directory.
 const ALARMS: Table<(), (), Vec<Alarm>> = Table::new("alarms");
@@ -53,7 +54,22 @@ impl Device<'_> {
     pub(crate) fn dismiss_alarms(&self) -> Result<Vec<Alarm>> {
         let alarms = self.alarms()?;
         ALARMS.all(self.txn).delete(&())?;
+        for alarm in &alarms {
+            let Some((key, generation)) = alarm.restore.clone() else { continue };
+            let domain = alarm.domain.clone().unwrap_or_else(|| self.me.address.domain());
+            if let Some(pin) = self.pin_of(&domain)? {
+                self.save_directory_pin(&domain, &pin.allowing(key, generation))?;
+            }
+            self.ask_about_skips()?;
+        }
         Ok(alarms)
+    }
+
+    /// A restore was seen before its notice. `domain` is `None` for this one.
+    pub(super) fn dismiss_rollback(&self, domain: Option<&Domain>) -> Result<()> {
+        let mut alarms = self.alarms()?;
+        alarms.retain(|alarm| (alarm.kind, alarm.domain.as_ref()) != (AlarmKind::Rollback, domain));
+        Ok(ALARMS.all(self.txn).put(&(), &alarms)?)
     }
 
     /// Commits go on under an alarm, so that a device can still be revoked. Messages do not.

@@ -106,6 +106,26 @@ pub(super) struct Channel {
     /// Devices that have asked for a note, which this one's next commit carries.
     #[serde(default)]
     pub(super) owed_notes: BTreeSet<Leaf>,
+    /// Its devices have been noted, for the sake of a resend.
+    #[serde(default)]
+    pub(super) has_roster: bool,
+    /// Another domain is the hub.
+    #[serde(default)]
+    pub(super) is_copy: bool,
+    /// A restore has lost this domain's copy, and the hub has yet to send it again.
+    #[serde(default)]
+    pub(super) awaits_copy: bool,
+    /// The end of the last leap that this device has dealt with.
+    #[serde(default)]
+    pub(super) leapt: u64,
+    /// The last generation of the hub in which it was asked whether it still has the channel.
+    #[serde(default)]
+    pub(super) doubt: u64,
+    /// It is outside the group because of a restore. What it misses meanwhile will be sent again.
+    #[serde(default)]
+    pub(super) is_returning: bool,
+    #[serde(default)]
+    pub(super) owes_resend: bool,
 }
 
 /// Whether this device owes the channel a commit, which restores its keys, capability and roster.
@@ -131,6 +151,11 @@ pub(crate) struct Standing {
     /// Reading waits until the notes have been asked for.
     pub(crate) wants_note: bool,
     pub(crate) note_is_late: bool,
+    pub(crate) is_copy: bool,
+    pub(crate) awaits_copy: bool,
+    pub(crate) leapt: u64,
+    pub(crate) doubt: u64,
+    pub(crate) owes_resend: bool,
 }
 
 impl Standing {
@@ -189,6 +214,13 @@ impl Channel {
             wants_note: false,
             note_is_late: false,
             owed_notes: BTreeSet::new(),
+            has_roster: false,
+            is_copy: false,
+            awaits_copy: false,
+            leapt: 0,
+            doubt: 0,
+            is_returning: false,
+            owes_resend: false,
         }
     }
 
@@ -257,11 +289,17 @@ impl Channel {
             needs_commit: !self.ended
                 && (self.slot.is_none()
                     || self.pending.is_some()
+                    || self.owes_resend
                     || self.commit_due(now) == Repair::Now),
             is_new: self.is_new(),
             has_ended: self.ended,
             wants_note: self.wants_note,
             note_is_late: self.note_is_late,
+            is_copy: self.is_copy,
+            awaits_copy: self.awaits_copy,
+            leapt: self.leapt,
+            doubt: self.doubt,
+            owes_resend: self.owes_resend && !self.ended,
             unchecked: self.doubts.awaited(),
             conversation: self.conversation,
         }
@@ -360,6 +398,7 @@ impl<'a> Device<'a> {
     pub(crate) fn forget(&self, id: ChannelId) -> Result<()> {
         let Some(mut channel) = self.channel(id)? else { return Ok(()) };
         let was_new = channel.is_new();
+        channel.is_returning = false;
         self.leave_group(&mut channel)?;
         if self.known(id)?.is_some() {
             self.expel(&mut channel)?;
@@ -416,6 +455,7 @@ impl<'a> Device<'a> {
         cause: Cause,
     ) -> Result<()> {
         let (state, leaves) = (group.state()?, group.leaves()?);
+        let was_outside = channel.slot.is_none();
         self.drop_pending(channel)?;
         match channel.slot.replace(group.slot()) {
             Some(old) if old != group.slot() => old.clear(self.txn)?,
@@ -428,6 +468,8 @@ impl<'a> Device<'a> {
         (channel.repair, channel.cleared, channel.replace_after) = (Repair::No, None, None);
         channel.unbroken |= (channel.era, channel.epoch) == (0, 1);
         self.settle_outbox(channel, position)?;
+        self.note_readers(channel, &leaves, was_outside)?;
+        self.returned(channel, &state);
         self.review(channel, &state, &leaves)?;
         self.note_membership(channel, state, Some(&leaves), cause)
     }

@@ -38,6 +38,9 @@ struct Contact {
     /// When its domain was first and last found out of reach, since then.
     #[serde(default)]
     away: Option<(Timestamp, Timestamp)>,
+    /// That of its directory, when that last showed it.
+    #[serde(default)]
+    generation: u64,
 }
 
 impl Device<'_> {
@@ -57,7 +60,9 @@ impl Device<'_> {
 
     /// Pins the refused key of `address`, if it is the one with this fingerprint.
     pub(crate) fn accept_key(&self, address: &Address, fingerprint: &str) -> Result<Record> {
-        let is_meant = |record: &Record| record.account_key().fingerprint() == fingerprint;
+        let is_meant = |record: &Record| {
+            !record.is_burned() && record.account_key().fingerprint() == fingerprint
+        };
         let record = self.refused_record(address)?.filter(is_meant).ok_or_else(|| {
             Error::Proof(format!("the key that the directory now shows for {address} is not the one to accept; check it again"))
         })?;
@@ -71,6 +76,7 @@ impl Device<'_> {
             self.save(&channel)?;
         }
         self.recovered(&Conversation::Direct(address.clone()))?;
+        self.forget_sent(&Conversation::Direct(address.clone()))?;
         self.note_revocations(&[address]).map(|()| record)
     }
 
@@ -166,11 +172,13 @@ impl Device<'_> {
                 REFUSED.all(self.txn).delete(address)?;
             }
         }
-        if let Some(known) = known.as_ref().filter(|&known| known != record) {
+        // Whoever signs a rival of a record that a restore has lost shows no lie of the directory's.
+        let may_be_rival = *address != self.me.address && self.held_over(address)?.is_some();
+        if let Some(known) = known.as_ref().filter(|&known| known != record && !may_be_rival) {
             self.check_succession(known, record, is_chained)?;
         }
         if !is_chained {
-            return Err(self.refuse(record, known.as_ref())?);
+            return Err(self.refuse(record)?);
         }
         self.save_contact(record, proved_at)?;
         let Some(known) = known.filter(|known| known != record) else { return Ok(false) };
@@ -185,6 +193,31 @@ impl Device<'_> {
             self.tell_of(address, AccountChange::KeyRotated(record.account_key().fingerprint()))?;
         }
         Ok(is_rotated || known.revoked() != record.revoked())
+    }
+
+    /// The held record, if the directory last showed it before a restore. It stands in for the older
+    /// one that is shown now, since no notice may bring a revoked device or a replaced key back.
+    pub(super) fn hold_over(&self, address: &Address, at: Timestamp) -> Result<Option<Record>> {
+        let Some(contact) = self.held_over(address)? else { return Ok(None) };
+        let contact = Contact { proved_at: at, confirmed_at: None, away: None, ..contact };
+        CONTACTS.all(self.txn).put(address, &contact)?;
+        contact.record().map(Some)
+    }
+
+    fn held_over(&self, address: &Address) -> Result<Option<Contact>> {
+        let generation = self.generation_of(&address.domain())?;
+        Ok(CONTACTS.all(self.txn).get(address)?.filter(|it| it.generation < generation))
+    }
+
+    /// A restored directory has not withdrawn them; it has lost them.
+    pub(super) fn forget_refused(&self, domain: &Domain) -> Result<()> {
+        for bytes in REFUSED.all(self.txn).values()? {
+            let record = stored_record(&bytes)?;
+            if domain.owns(record.address().as_str()) {
+                REFUSED.all(self.txn).delete(record.address())?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn confirm(&self, address: &Address, at: Timestamp) -> Result<Record> {
@@ -221,15 +254,25 @@ impl Device<'_> {
     }
 
     /// The error that stops sending to the record's account.
-    fn refuse(&self, record: &Record, known: Option<&Record>) -> Result<Error> {
+    fn refuse(&self, record: &Record) -> Result<Error> {
         let (address, key) = (record.address(), record.account_key());
         if self.refused_record(address)?.is_none_or(|before| before.account_key() != key) {
-            self.tell_of(address, AccountChange::KeyReplaced(key.fingerprint()))?;
+            let change = if record.is_burned() {
+                AccountChange::Reset
+            } else {
+                AccountChange::KeyReplaced(key.fingerprint())
+            };
+            self.tell_of(address, change)?;
             self.note_record_change()?;
         }
         REFUSED.all(self.txn).put(address, &record.as_bytes().to_vec().into())?;
         // However lately it was proved, the old record is not to be used again without a lookup.
-        known.map_or(Ok(()), |known| self.save_contact(known, Timestamp::default()))?;
+        if let Some(known) = CONTACTS.all(self.txn).get(address)? {
+            let (proved_at, confirmed_at, away) = Default::default();
+            CONTACTS
+                .all(self.txn)
+                .put(address, &Contact { proved_at, confirmed_at, away, ..known })?;
+        }
         Ok(Error::KeyChanged(address.clone()))
     }
 
@@ -247,6 +290,7 @@ impl Device<'_> {
             proved_at,
             confirmed_at: None,
             away: None,
+            generation: self.generation_of(&record.address().domain())?,
         };
         Ok(CONTACTS.all(self.txn).put(record.address(), &contact)?)
     }

@@ -17,12 +17,20 @@ pub(super) fn encode(
     sequence: u64,
     checkpoint: Option<pb::ShortCheckpoint>,
 ) -> Vec<u8> {
+    pad(unpadded(message, sequence, checkpoint))
+}
+
+pub(super) fn unpadded(
+    message: &Message,
+    sequence: u64,
+    checkpoint: Option<pb::ShortCheckpoint>,
+) -> Vec<u8> {
     // A file is a kind of its own, so that a release that knows none shows a gap, and not just the text.
     let body = Some(match &message.attachment {
         None => pb::content::Body::Text(message.text.clone()),
         Some(attachment) => pb::content::Body::File(attachment.encode(&message.text)),
     });
-    pad(pb::Content {
+    pb::Content {
         id: message.id.into(),
         sent_at_ms: message.sent_at.millis(),
         body,
@@ -30,7 +38,7 @@ pub(super) fn encode(
         checkpoint,
         ..Default::default()
     }
-    .encode_to_vec())
+    .encode_to_vec()
 }
 
 /// Adds field 15 to an encoded message, with as many zeros as bring it up to a size class.
@@ -45,7 +53,7 @@ pub(super) fn pad(mut bytes: Vec<u8>) -> Vec<u8> {
 
 /// The message, its sequence number and its sender's checkpoint.
 ///
-/// `None` for content that is malformed, or of a kind that a later release added.
+/// `None` for content that is malformed, resent, or of a kind that a later release added.
 pub(super) fn decode(
     plaintext: &[u8],
     conversation: &Conversation,
@@ -54,6 +62,7 @@ pub(super) fn decode(
     let content = pb::Content::decode(plaintext).ok()?;
     let (attachment, text) = match content.body? {
         pb::content::Body::Text(text) => (None, text),
+        pb::content::Body::Resent(_) => return None,
         pb::content::Body::File(file) => {
             Attachment::decode(file).map(|(it, text)| (Some(it.into()), text))?
         }

@@ -1,7 +1,8 @@
 //! Lookups in the directory of this domain or another, and the last checkpoint that each has proved.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
+use bytes::Bytes;
 use qpc_identity::{Address, Domain, Record};
 use qpc_proof::{Audit, Head, Pin};
 use qpc_wire::{ErrorCode, pb};
@@ -35,15 +36,27 @@ pub(crate) struct Lookup {
     refused: Vec<Option<Record>>,
     /// The version of this account that the server had said was published, or 0.
     promised: u64,
+    /// This account, if its proof is to be kept even though its record is not new.
+    lacks_proof: Option<Address>,
     pin: Option<Pin>,
     sent_at: Timestamp,
 }
 
 /// The checked answer to a lookup: for each account its proved record, or `None` if it is unchanged.
+#[derive(Default)]
 pub(crate) struct Found {
     /// With an audit that starts there, or at an earlier checkpoint.
     pub(crate) pin: Option<(Pin, Audit)>,
     pub(crate) records: Vec<Result<Option<Record>>>,
+    /// Of the records that are new to this device.
+    pub(crate) proofs: BTreeMap<Address, pb::LookupResponse>,
+}
+
+/// What a device has made of a lookup.
+pub(crate) struct Finished {
+    pub(crate) records: Vec<Result<Record>>,
+    /// The accounts of which a restore has lost the record that this device holds.
+    pub(crate) lost: Vec<Address>,
 }
 
 impl From<Address> for Wanted {
@@ -70,9 +83,9 @@ impl Lookup {
             response.head.as_ref().filter(|_| response.accounts.len() == self.accounts.len());
         let signed = signed.ok_or_else(|| Error::protocol("a lookup's answer is incomplete"))?;
         let head = verify_head(self.domain.as_str(), self.pin.as_ref(), signed)?;
-        let mut records = Vec::new();
-        for ((Wanted { address, .. }, known), found) in self.accounts.iter().zip(&response.accounts)
-        {
+        let (mut records, mut proofs) = (Vec::new(), BTreeMap::new());
+        let answers = self.accounts.iter().zip(&self.held).zip(&response.accounts);
+        for (((Wanted { address, .. }, known), &held), found) in answers {
             records.push(match found.version {
                 0 => Err(Error::no_such_account(format!("no account named {address}"))),
                 version if version == *known => Ok(None),
@@ -80,11 +93,20 @@ impl Lookup {
                     let entry = head.verify_entry(address.as_str(), &found.lookup_proof);
                     let (version, value) =
                         entry.map_err(|error| Alarm::of_proof(error, None, signed))?;
+                    if version > held || self.lacks_proof.as_ref() == Some(address) {
+                        let lookup_proof = Bytes::copy_from_slice(&found.lookup_proof);
+                        let proof = pb::LookupResponse {
+                            lookup_proof,
+                            consistency_proof: Vec::new(),
+                            ..signed.clone()
+                        };
+                        proofs.insert(address.clone(), proof);
+                    }
                     Ok(Some(proved_record(address, version, &value)?))
                 }
             });
         }
-        Ok(Found { pin: Some((head.pin, head.audit)), records })
+        Ok(Found { pin: Some((head.pin, head.audit)), records, proofs })
     }
 
     /// The records that the directory could be hiding from their owners, going by the lookup alone.
@@ -120,7 +142,7 @@ impl Device<'_> {
         }
     }
 
-    /// Moves from the checkpoint `before` to `after`, which continues it. It does not, and says so,
+    /// Moves from the checkpoint `before` to `after`, which continues it or follows a restore. It does not, and says so,
     /// if another lookup has moved it meanwhile; that answer must be asked for again from there.
     /// If there is no audit of this domain's directory yet, it starts at `audit`. Another domain's
     /// is audited by its own users.
@@ -135,14 +157,24 @@ impl Device<'_> {
         match stored.as_ref() {
             Some(stored) if stored == after => {}
             stored if stored != before => return Ok(false),
-            _ if self.is_home(domain) => PIN.all(self.txn).put(&(), after)?,
-            _ => OTHER_PINS.all(self.txn).put(domain, after)?,
+            _ => self.save_directory_pin(domain, after)?,
+        }
+        if stored.is_some_and(|stored| stored.generation() < after.generation()) {
+            self.follow_restore(domain, after, &audit)?;
         }
         if self.is_home(domain) {
             // So that it covers every epoch that a key is taken from.
             self.move_audit(None, &Progress { audit, goal: None })?;
         }
         Ok(true)
+    }
+
+    pub(super) fn save_directory_pin(&self, domain: &Domain, pin: &Pin) -> Result<()> {
+        if self.is_home(domain) {
+            Ok(PIN.all(self.txn).put(&(), pin)?)
+        } else {
+            Ok(OTHER_PINS.all(self.txn).put(domain, pin)?)
+        }
     }
 
     fn is_home(&self, domain: &Domain) -> bool {
@@ -162,7 +194,10 @@ impl Device<'_> {
         }
         let refused = self.refused_among(&accounts)?;
         let promised = self.promised()?.map_or(0, |record| record.version());
+        let me = &self.me.address;
+        let is_own = accounts.iter().any(|(wanted, _)| wanted.address == *me);
         Ok(Lookup {
+            lacks_proof: (is_own && self.lacks_own_proof()?).then(|| me.clone()),
             accounts,
             held,
             refused,
@@ -174,11 +209,13 @@ impl Device<'_> {
     }
 
     /// Keeps each record that fits with the last one. `None` is as for [`Device::move_pin`].
-    pub(crate) fn finish_lookup(
-        &self,
-        lookup: &Lookup,
-        found: Found,
-    ) -> Result<Option<Vec<Result<Record>>>> {
+    pub(crate) fn finish_lookup(&self, lookup: &Lookup, found: Found) -> Result<Option<Finished>> {
+        let is_restored = lookup
+            .pin
+            .as_ref()
+            .zip(found.pin.as_ref())
+            .is_some_and(|(before, (after, _))| before.generation() < after.generation());
+        let promised = if is_restored { 0 } else { lookup.promised };
         // An answer that was overtaken would look like the withdrawal of a refused record.
         if self.refused_among(&lookup.accounts)? != lookup.refused
             || !found.pin.map_or(Ok(true), |(pin, audit)| {
@@ -187,18 +224,24 @@ impl Device<'_> {
         {
             return Ok(None);
         }
-        let (mut outcomes, mut revoking) = (Vec::new(), Vec::new());
+        let (mut outcomes, mut revoking, mut lost) = (Vec::new(), Vec::new(), Vec::new());
         let asked = lookup.accounts.iter().map(|(wanted, _)| wanted).zip(&lookup.held);
         for ((Wanted { address, least, .. }, &held), shown) in asked.zip(found.records) {
-            let owed = if *address == self.me.address { held.max(lookup.promised) } else { held };
+            let owed = if *address == self.me.address { held.max(promised) } else { held };
+            let version = match &shown {
+                Err(error) if error.code() == Some(ErrorCode::NoSuchAccount) => 0,
+                Ok(Some(record)) => record.version(),
+                _ => owed,
+            };
             let kept = match shown {
-                Err(error) if owed > 0 && error.code() == Some(ErrorCode::NoSuchAccount) => {
-                    Err(Alarm::of_missing(address, 0, owed).into())
-                }
+                _ if version < owed => match self.hold_over(address, lookup.sent_at)? {
+                    Some(record) => {
+                        lost.push(address.clone());
+                        Ok(record)
+                    }
+                    None => Err(Alarm::of_missing(address, version, owed).into()),
+                },
                 Err(error) => Err(error),
-                Ok(Some(record)) if record.version() < owed => {
-                    Err(Alarm::of_missing(address, record.version(), owed).into())
-                }
                 // A lookup that was sent later has come back first.
                 Ok(Some(record)) if record.version() < self.held_version(address)?.0 => {
                     self.contact(address)?.map(|(later, _)| later).ok_or(Error::NoAccount)
@@ -209,6 +252,11 @@ impl Device<'_> {
                 }),
                 Ok(None) => self.confirm(address, lookup.sent_at),
             };
+            if let (Ok(record), Some(proof)) = (&kept, found.proofs.get(address))
+                && record.version() == version
+            {
+                self.keep_records(std::slice::from_ref(record), Some(proof))?;
+            }
             let kept =
                 kept.map_err(|error| error.of_directory(&lookup.domain, &self.me.address.domain()));
             match &kept {
@@ -226,7 +274,7 @@ impl Device<'_> {
         if !revoking.is_empty() {
             self.note_revocations(&revoking)?;
         }
-        Ok(Some(outcomes))
+        Ok(Some(Finished { records: outcomes, lost }))
     }
 
     fn refused_among(&self, accounts: &[(Wanted, u64)]) -> Result<Vec<Option<Record>>> {

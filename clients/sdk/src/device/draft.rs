@@ -63,8 +63,9 @@ impl Draft {
         needed.map(|record| record.as_bytes().clone()).collect()
     }
 
-    /// A sync must go on even where an invalid commit has left the server with other accounts.
-    pub(super) fn account_change(&self, is_in_group: bool) -> pb::AccountChange {
+    /// A sync must go on even where an invalid commit has left the server with other accounts. A
+    /// device `knows_best` while it is in the group, or has seen more than a restored server.
+    pub(super) fn account_change(&self, knows_best: bool) -> pb::AccountChange {
         match &self.state {
             state
                 if state.charters.is_empty()
@@ -72,7 +73,7 @@ impl Draft {
             {
                 pb::AccountChange::Unspecified
             }
-            _ if is_in_group => pb::AccountChange::Restore,
+            _ if knows_best => pb::AccountChange::Restore,
             _ => pb::AccountChange::Keep,
         }
     }
@@ -259,7 +260,8 @@ impl Device<'_> {
         }
         state.note_records(&draft.records);
         if let Some(after_commit) = channel.replace_after.filter(|_| !is_in_group) {
-            state.era = after_commit.max(channel.era + 1);
+            // Past a leap, so that it follows any era that a restore has lost.
+            state.era = after_commit.max(channel.era + 1).max(channel.leapt);
         }
         let admin = |address: &Address| {
             // Whoever leaves has looked nobody up, and may know less than the last charter.

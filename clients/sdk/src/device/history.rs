@@ -66,22 +66,32 @@ impl Device<'_> {
         self.queue(&Unread::Apart(event))
     }
 
-    /// Adds a message, unless it is a second copy. What this device sent is not news to its user.
-    pub(super) fn record(&self, message: Message, is_news: bool) -> Result<()> {
-        let (ids, id) =
-            (SHOWN_IDS.of(self.txn, &message.conversation), (message.from.clone(), message.id));
+    /// Adds a message and gives its number, unless it is a second copy. What this device sent is not
+    /// news to its user.
+    pub(super) fn record(&self, message: Message, is_news: bool) -> Result<Option<u64>> {
+        let conversation = message.conversation.clone();
+        let (ids, id) = (SHOWN_IDS.of(self.txn, &conversation), (message.from.clone(), message.id));
         if ids.get(&id)?.is_some() {
-            return Ok(());
+            return Ok(None);
         }
         ids.put(&id, &())?;
+        let index = HISTORY_LENGTH.all(self.txn).get(&conversation)?.unwrap_or_default();
         if message.attachment.is_some() {
-            let (from, conversation) = (message.from.clone(), message.conversation.clone());
-            let index = HISTORY_LENGTH.all(self.txn).get(&conversation)?.unwrap_or_default();
-            WITH_FILES
-                .of(self.txn, &message.id)
-                .put(&(from, conversation.clone()), &(conversation, index))?;
+            let key = (message.from.clone(), conversation.clone());
+            WITH_FILES.of(self.txn, &message.id).put(&key, &(conversation.clone(), index))?;
         }
-        self.append(&message.conversation.clone(), &Event::Message(message), is_news)
+        self.append(&conversation, &Event::Message(message), is_news).map(|()| Some(index))
+    }
+
+    pub(super) fn own_message(
+        &self,
+        conversation: &Conversation,
+        index: u64,
+    ) -> Result<Option<Message>> {
+        Ok(match HISTORY.series(self.txn, conversation).get(index)? {
+            Some(Event::Message(message)) if message.from == self.me.address => Some(message),
+            _ => None,
+        })
     }
 
     /// Every message that has this id and a file.
@@ -158,6 +168,7 @@ impl Device<'_> {
             }
         }
         UNREAD_RANGE.all(self.txn).put(&(), &(kept_from, end))?;
+        self.forget_sent(conversation)?;
         HISTORY.series(self.txn, conversation).clear()?;
         Ok(HISTORY_LENGTH.all(self.txn).delete(conversation)?)
     }

@@ -84,6 +84,7 @@ impl Device<'_> {
         let group = Group::from_welcome(self.txn, id, welcome)?;
         let state = group.state()?;
         let conversation = self.conversation_of(id, &state)?;
+        self.give_way_if_lost(&conversation, id)?;
         match self.current_channel(&conversation)?.filter(|current| current.id != id) {
             // When both wrote first at the same moment, the other's channel is the one that exists.
             Some(own) if own.is_new() => self.forget(own.id)?,
@@ -96,7 +97,11 @@ impl Device<'_> {
         let since = READER_SINCE.all(self.txn).get(&id)?.filter(|_| channel.cursor == 0);
         READER_SINCE.all(self.txn).delete(&id)?;
         let read_to = since.unwrap_or(channel.cursor);
-        if read_to > 0 && !channel.ended && position > read_to.saturating_add(1) {
+        if read_to > 0
+            && !channel.ended
+            && !channel.is_returning
+            && position > read_to.saturating_add(1)
+        {
             self.record_gap(
                 &conversation,
                 "this device was outside the conversation when they were sent",
@@ -132,6 +137,7 @@ impl Device<'_> {
                 Ok(())
             });
         }
+        self.give_way_if_lost(conversation, id)?;
         let channel = self.recall(id, conversation)?;
         if self.current_channel(&channel.conversation)?.is_none() {
             CURRENT.all(self.txn).put(&channel.conversation, &id)?;

@@ -194,6 +194,11 @@ impl Device<'_> {
                 None => PINS.all(self.txn).delete(&address)?,
             }
         }
+        self.read_list_anew()
+    }
+
+    /// The server's versions say nothing any more of what it holds.
+    pub(super) fn read_list_anew(&self) -> Result<()> {
         PROGRESS.all(self.txn).put(&(), &Progress { version: 0, ..self.progress()? })?;
         self.list_changed()
     }

@@ -26,6 +26,7 @@ const WHOLE_HISTORY_PERIOD: Duration = Duration::from_secs(86_400);
 const SILENT_FAILURE: Duration = Duration::from_secs(3600);
 
 const MAX_SIGNED: usize = 32;
+const MAX_KEPT: usize = 256;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Monitor {
@@ -50,6 +51,8 @@ pub(crate) struct Inspection {
     promised: Option<Record>,
     checked: u64,
     last: Option<Record>,
+    /// The latest of those that it has passed.
+    records: Vec<Record>,
     news: Vec<(u64, Digest, Event)>,
 }
 
@@ -67,7 +70,11 @@ impl Inspection {
         let is_rival = |own: &Record| own.version() == record.version() && *own != record;
         let is_new_owner = self.last.as_ref().is_some_and(|last| record.restarts(last))
             && record.version() <= self.known.version();
-        let is_chained = is_new_owner || self.last.as_ref().is_none_or(|last| record.follows(last));
+        // An operator has freed the name, which was before this account had it.
+        let is_reset = self.last.as_ref().is_some_and(|last| record.ends(last))
+            && record.version() < self.known.version();
+        let is_chained =
+            is_new_owner || is_reset || self.last.as_ref().is_none_or(|last| record.follows(last));
         if !is_chained || self.promised.iter().chain([&self.known]).any(is_rival) {
             return Err(Alarm::of_own_forgery(&record, &self.known).into());
         }
@@ -87,6 +94,8 @@ impl Inspection {
         self.news.extend(
             events.into_iter().map(|event| (record.version(), digest(record.as_bytes()), event)),
         );
+        self.records.drain(..self.records.len().saturating_sub(MAX_KEPT));
+        self.records.push(record.clone());
         self.last = Some(record);
         Ok(())
     }
@@ -115,6 +124,7 @@ impl Device<'_> {
             promised: self.promised()?,
             checked: monitor.checked,
             last: None,
+            records: Vec::new(),
             news: Vec::new(),
         })
     }
@@ -129,6 +139,9 @@ impl Device<'_> {
         // Another process may have come further meanwhile.
         if self.own_record()?.version() <= last.version() && self.pin(&last, asked_at)? {
             self.note_revocations(&[last.address()])?;
+        }
+        if inspection.first == 1 || last.version() > monitor.checked {
+            self.keep_records(&inspection.records, None)?;
         }
         for (version, record, event) in inspection.news {
             let is_own = matches!(event, Event::Account { .. }) && monitor.signed.contains(&record);
@@ -192,6 +205,11 @@ impl Device<'_> {
 
     pub(crate) fn offered_tombstone(&self) -> Result<Option<Record>> {
         self.monitor()?.tombstone.map(|bytes| stored_record(&bytes)).transpose()
+    }
+
+    /// A record that was acknowledged but never proved cannot be given back to a restored server.
+    pub(super) fn forget_promise(&self) -> Result<()> {
+        self.save_monitor(&Monitor { promised: None, ..self.monitor()? })
     }
 
     pub(super) fn promised(&self) -> Result<Option<Record>> {

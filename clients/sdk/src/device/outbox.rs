@@ -6,7 +6,11 @@
 
 use std::ops::Range;
 
-use qpc_wire::{ChannelId, MessageId, limits::ENTRIES_PER_CALL, pb};
+use qpc_wire::{
+    ChannelId, MessageId,
+    limits::{ENTRIES_PER_CALL, GENERATION_SPAN},
+    pb,
+};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -25,7 +29,7 @@ const LAST_REFUSAL: Table<(), Conversation, String> = Table::new("last refusal")
 const MAX_WAITING: u64 = 100_000;
 
 /// An append stops before the message that would pass this size, which every server takes.
-const APPEND_BYTES: usize = 120 * 1024;
+pub(super) const APPEND_BYTES: usize = 120 * 1024;
 
 /// It exists only while it holds something. Numbers go on rising all the same.
 #[derive(Serialize, Deserialize)]
@@ -223,6 +227,10 @@ impl Device<'_> {
             .checked_add(count - 1)
             .filter(|&last| last < u64::MAX)
             .ok_or_else(|| Error::protocol("a position is out of range"))?;
+        // What was acknowledged before a restore may never show in the log, so it keeps its own position.
+        if let Some(channel) = self.channel(batch.channel)?.filter(|_| position > GENERATION_SPAN) {
+            self.settle_outbox(&channel, (position - 1) / GENERATION_SPAN * GENERATION_SPAN)?;
+        }
         if let Some(mut outbox) = OUTBOXES
             .all(self.txn)
             .get(&batch.conversation)?
@@ -235,7 +243,7 @@ impl Device<'_> {
         }
         #[cfg(test)]
         if crate::simulation::Bug::ShowsOwnMessagesAtOnce.is_on() {
-            self.seen_in_log(&batch.conversation, batch.numbers.end - 1)?;
+            self.change(batch.channel, |it| self.seen_in_log(it, batch.numbers.end - 1, last))?;
         }
         let entry = |(position, body): (u64, &bytes::Bytes)| pb::Entry {
             position,
@@ -306,12 +314,25 @@ impl Device<'_> {
             .is_some_and(|outbox| !outbox.unsent.is_empty()))
     }
 
+    /// Whether the next message is encrypted for this epoch already. Readers take keys only in order,
+    /// so nothing else may be encrypted until it is stored.
+    pub(super) fn has_sealed(&self, channel: &Channel) -> Result<bool> {
+        let Some(outbox) = OUTBOXES.all(self.txn).get(&channel.conversation)? else {
+            return Ok(false);
+        };
+        let next = ITEMS.of(self.txn, &channel.conversation).get(&outbox.unsent.start)?;
+        let sealed = next.and_then(|item| item.sealed);
+        Ok(sealed
+            .is_some_and(|it| (it.channel, it.after_commit) == (channel.id, channel.last_commit)))
+    }
+
     /// The oldest unsent messages, encrypted for the channel's epoch. There must be one.
     pub(super) fn seal_batch(&self, channel: &mut Channel, group: &mut Group<'_>) -> Result<Batch> {
         let missing = || StorageError::Damaged("a message is missing from the outbox".into());
         let conversation = channel.conversation.clone();
         let unsent = OUTBOXES.all(self.txn).get(&conversation)?.ok_or_else(missing)?.unsent;
         let (items, mut messages, mut size) = (ITEMS.of(self.txn, &conversation), Vec::new(), 0);
+        self.keep_roster(channel, group)?;
         let mut to_tell = self.to_tell(channel)?;
         for number in unsent.clone().take(ENTRIES_PER_CALL) {
             let mut item = items.get(&number)?.ok_or_else(missing)?;
@@ -359,8 +380,9 @@ impl Device<'_> {
         Ok(Batch { channel: channel.id, request, conversation, numbers })
     }
 
-    /// The log shows message `number`. It moves to the history, with any before it.
-    pub(super) fn seen_in_log(&self, conversation: &Conversation, number: u64) -> Result<()> {
+    /// The log shows message `number` at `position`. It moves to the history, with any before it.
+    pub(super) fn seen_in_log(&self, channel: &Channel, number: u64, position: u64) -> Result<()> {
+        let conversation = &channel.conversation;
         let Some(mut outbox) =
             OUTBOXES.all(self.txn).get(conversation)?.filter(|outbox| outbox.first <= number)
         else {
@@ -370,7 +392,7 @@ impl Device<'_> {
         for number in outbox.first..=number {
             if let Some(item) = items.get(&number)? {
                 items.delete(&number)?;
-                self.record(item.message, false)?;
+                self.record_own(channel, position, item.message)?;
             }
         }
         outbox.first = number + 1;
@@ -387,7 +409,7 @@ impl Device<'_> {
             Some(Outbox { stored_at: Some((id, last)), unsent, .. })
                 if id == channel.id && last <= position =>
             {
-                self.seen_in_log(&channel.conversation, unsent.start - 1)
+                self.seen_in_log(channel, unsent.start - 1, last)
             }
             _ => Ok(()),
         }

@@ -66,6 +66,7 @@ impl Device<'_> {
         }
         if channel.pending.as_ref().is_some_and(|pending| pending.shows_gap)
             && position > channel.cursor + 1
+            && !channel.is_returning
         {
             self.record_gap(
                 &channel.conversation,
@@ -79,7 +80,7 @@ impl Device<'_> {
     /// The server refused the commit of `request` for good.
     pub(crate) fn commit_refused(&self, id: ChannelId, request: &pb::CommitRequest) -> Result<()> {
         let Some(mut channel) = self.channel_awaiting(id, request)? else { return Ok(()) };
-        if request.create.is_some() {
+        if request.create.is_some_and(|new| !new.again) {
             return self.forget(id);
         }
         self.drop_pending(&mut channel)?;
@@ -119,7 +120,11 @@ impl Device<'_> {
         let request = pb::CommitRequest {
             channel: channel.id.into(),
             after_commit,
-            create: creates.then_some(pb::NewChannel { suite: u16::from(suite()).into(), direct }),
+            create: creates.then_some(pb::NewChannel {
+                suite: u16::from(suite()).into(),
+                direct,
+                again: channel.is_returning,
+            }),
             commit: commit.message,
             roster: roster.into_values().collect(),
             invited: commit.invited.iter().map(|leaf| leaf.id().into()).collect(),

@@ -38,6 +38,8 @@ pub(crate) enum Step {
     Read(ChannelId),
     Commit(ChannelId, pb::CommitRequest),
     Append(Batch),
+    /// Append these, and then call [`Device::resent`].
+    Resend(ChannelId, pb::AppendRequest),
     /// What waits can never be sent.
     Refuse(Error),
 }
@@ -60,7 +62,11 @@ impl Device<'_> {
         };
         let intent = channel.intent(intent);
         let due = channel.commit_due(self.now);
-        if channel.pending.is_some() {
+        let owes_resend = channel.owes_resend && intent.is_none();
+        if channel.awaits_copy {
+            let text = "a restore has lost this server's copy of the conversation, and its hub has yet to send it again";
+            return Ok(Step::Refuse(Error::Recovering(text.into())));
+        } else if channel.pending.is_some() {
             return Ok(Step::Commit(channel.id, self.pending_request(channel.id)?));
         } else if self.must_join(&channel)? {
             return Ok(Step::Join(channel.id));
@@ -71,6 +77,7 @@ impl Device<'_> {
             }
             return Ok(Step::Read(channel.id));
         } else if !has_unsent
+            && !owes_resend
             && intent.is_none()
             && due != Repair::Now
             && channel.replace_after.is_none()
@@ -120,6 +127,12 @@ impl Device<'_> {
         let Some(mut group) = group else { return Ok(Step::Join(channel.id)) };
         if let Some(error) = self.stopped(conversation)? {
             return group.keep(self.groups).map(|()| Step::Refuse(error));
+        }
+        if owes_resend && !self.has_sealed(&channel)? {
+            let request = self.seal_resend(&mut channel, &mut group)?;
+            group.keep(self.groups)?;
+            let next = || self.next_step(conversation, None, started);
+            return request.map_or_else(next, |request| Ok(Step::Resend(channel.id, request)));
         }
         let batch = self.seal_batch(&mut channel, &mut group)?;
         group.keep(self.groups).map(|()| Step::Append(batch))
@@ -178,7 +191,7 @@ impl Device<'_> {
 
         let staging = Staging {
             after_commit: channel.replace_after.unwrap_or(channel.last_commit),
-            account_change: draft.account_change(group.is_some()),
+            account_change: draft.account_change(group.is_some() || channel.is_returning),
             notes: self.notes(&channel, &draft, added())?,
             deposit: draft.deposit(&self.me.address),
             shows_gap: true,
@@ -213,7 +226,7 @@ impl Device<'_> {
         let commits = self
             .standings()?
             .into_iter()
-            .filter(|standing| standing.needs_commit && !for_sending)
+            .filter(|standing| standing.needs_commit && !for_sending || standing.owes_resend)
             .map(|standing| standing.conversation);
         let mut due = BTreeSet::new();
         for conversation in
@@ -229,7 +242,8 @@ impl Device<'_> {
     /// One side of a direct chat has burned their account, so no commit is owed there any more.
     fn fall_silent(&self, channel: &Channel, draft: &Draft, has_unsent: bool) -> Result<Step> {
         self.change(channel.id, |channel| {
-            (channel.holds_revoked, channel.repair) = (false, Repair::No);
+            (channel.holds_revoked, channel.owes_resend, channel.repair) =
+                (false, false, Repair::No);
             Ok(())
         })?;
         let burned = draft.records.iter().find(|record| has_unsent && record.is_burned());

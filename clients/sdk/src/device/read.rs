@@ -64,12 +64,15 @@ impl Device<'_> {
         reader.show(sender, plaintext).map(|()| reader.channel)
     }
 
-    /// Like [`Device::read`], after stepping over what retention has removed.
+    /// Like [`Device::read`], after stepping over what a restore has lost or retention has removed.
     pub(crate) fn read_fetched(
         &self,
         id: ChannelId,
         fetched: &pb::FetchResponse,
     ) -> Result<Option<u64>> {
+        if !fetched.leaps.is_empty() {
+            self.note_leaps(id, &fetched.leaps)?;
+        }
         if let Some(mut channel) = self
             .channel(id)?
             .filter(|channel| channel.slot.is_some() && channel.cursor < fetched.expired)
@@ -140,7 +143,9 @@ impl<'a> Reader<'a> {
         let (seen, digest) = (SEEN.of(self.device.txn, &self.channel.id), digest(body));
         match seen.get(&digest)? {
             Some(None) => return Ok(()),
-            Some(Some(number)) => self.device.seen_in_log(&self.channel.conversation, number)?,
+            Some(Some(number)) => {
+                self.device.seen_in_log(&self.channel, number, self.channel.cursor)?
+            }
             None => self.decrypt(body)?,
         }
         Ok(seen.put(&digest, &None)?)
@@ -178,18 +183,28 @@ impl<'a> Reader<'a> {
         let known = self.sender(&sender.address)?;
         let from_revoked_device = known.revoked.contains(&sender.key);
         let is_hidden = known.is_blocked || self.channel.declined;
-        let content =
-            content::decode(plaintext, &self.channel.conversation, sender.address.clone());
-        let Some((message, sequence, checkpoint)) = content else {
+        let conversation = self.channel.conversation.clone();
+        let decode = |bytes: &[u8]| content::decode(bytes, &conversation, sender.address.clone());
+        let message = match decode(plaintext) {
+            Some((message, sequence, checkpoint)) => {
+                checkpoint.map_or(Ok(()), |short| self.device.hear(&sender, &short))?;
+                self.count(sender.id(), sequence)?;
+                Some(message)
+            }
+            None => match self.device.open_resent(self.channel.id, plaintext) {
+                // It is from before this device was added.
+                Some(None) => return Ok(()),
+                inner => inner.flatten().and_then(|inner| decode(&inner)).map(|it| it.0),
+            },
+        };
+        let Some(message) = message else {
             return self.gap("they are of a kind that this release cannot show");
         };
-        checkpoint.map_or(Ok(()), |short| self.device.hear(&sender, &short))?;
-        self.count(sender.id(), sequence)?;
         (self.in_gap, self.read_any) = (false, true);
         if is_hidden {
             Ok(())
         } else {
-            self.device.record(Message { from_revoked_device, ..message }, true)
+            self.device.record(Message { from_revoked_device, ..message }, true).map(drop)
         }
     }
 
@@ -254,6 +269,9 @@ impl<'a> Reader<'a> {
             Verdict::Applied(ruling) => {
                 channel.note_records(&ruling.records, &ruling.state);
                 device.note_rumours(&ruling.records)?;
+                if ruling.is_join {
+                    device.note_join(channel, &ruling.committer)?;
+                }
                 device.enter_epoch(channel, group, entry.position, Cause::Other)?;
                 device.note_request(channel, ruling)
             }

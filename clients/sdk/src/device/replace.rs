@@ -106,7 +106,12 @@ impl Device<'_> {
         }
         times.push(self.now);
         REPLACEMENTS.all(self.txn).put(&id, &times)?;
-        self.warn(&channel.conversation, &format!("its encryption starts afresh, since {cause}"))?;
+        if !channel.is_returning {
+            self.warn(
+                &channel.conversation,
+                &format!("its encryption starts afresh, since {cause}"),
+            )?;
+        }
         channel.replace_after = Some(last_commit);
         self.save(&channel)
     }

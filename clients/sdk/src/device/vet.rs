@@ -172,6 +172,13 @@ impl Device<'_> {
         }
         match &state.charters[..] {
             [.., last] if last == trusted => Ok(()),
+            // Two admins have each made the next charter, one of them on a server that had lost the other's.
+            [.., last] if last.version == anchor.version
+                && self.is_recovering(&channel.conversation)?
+                && let Some(&last_revoked) = anchor.admins.get(&last.signer.address) =>
+            {
+                self.vet_signature(channel, known, last, last_revoked)
+            }
             [.., last] if last.version <= anchor.version => Err(older()),
             // It may well be the true group, so this alone is no reason to replace it.
             all @ [first, ..] if all.len() == MAX_CHARTERS && first.version > anchor.version => Err(Error::NotAllowed(

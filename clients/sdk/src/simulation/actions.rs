@@ -1,6 +1,6 @@
 //! What happens in a run, and the calm after it.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use qpc_identity::{AccountKey, Address};
 use qpc_wire::{Log as LogId, pb};
@@ -21,13 +21,22 @@ fn any<T: Clone>(items: &[T]) -> Option<T> {
 
 impl World {
     pub(super) fn play(&mut self) {
+        self.start();
+        self.take_turns(0..ACTIONS, 100);
+    }
+
+    pub(super) fn start(&mut self) {
         self.create_group(0);
         self.finish_tasks().unwrap();
         self.server.lock().fault_rate = [0, 3, 9][below(3)];
-        for number in 0..ACTIONS {
+    }
+
+    /// Each turn is one of the first `kinds` of the hundred below.
+    pub(super) fn take_turns(&mut self, numbers: Range<usize>, kinds: usize) {
+        for number in numbers {
             let present: Vec<_> =
                 self.live().into_iter().filter(|&index| !self.phones[index].is_away).collect();
-            match (any(&present), below(100)) {
+            match (any(&present), below(kinds)) {
                 (Some(phone), 0..36) => self.chat(phone, number),
                 (Some(phone), 36..46) => self.sync(phone),
                 (Some(phone), 46..68) => self.change_group(phone, number),

@@ -13,6 +13,7 @@ pub(super) struct Log {
     /// Expired ones too.
     pub(super) entries: Vec<pb::Entry>,
     pub(super) expired: u64,
+    pub(super) leaps: Vec<pb::Leap>,
     pub(super) readers: BTreeMap<DeviceId, Reader>,
     pub(super) is_direct: bool,
     /// Whether each account is an admin.
@@ -43,7 +44,8 @@ pub(super) fn refusal<T>(code: ErrorCode) -> Result<T, WireError> {
 
 impl Log {
     pub(super) fn head(&self) -> u64 {
-        self.entries.len() as u64
+        let last = self.entries.last().map_or(0, |entry| entry.position);
+        self.leaps.last().map_or(0, |leap| leap.end).max(last).max(self.expired)
     }
 
     pub(super) fn devices(&self) -> BTreeSet<DeviceId> {
@@ -83,6 +85,7 @@ impl Log {
         &mut self,
         committer: &str,
         request: &pb::CommitRequest,
+        is_recovering: bool,
     ) -> Result<Vec<DeviceId>, WireError> {
         let mut members: BTreeMap<_, _> =
             request.roster.iter().map(|one| (one.address.clone(), one.admin)).collect();
@@ -95,9 +98,13 @@ impl Log {
             }
             let mut kept = self.members.clone();
             kept.retain(|address, _| address != committer || members.contains_key(committer));
+            let mut put_back = kept.clone();
+            for address in members.keys().filter(|_| is_recovering && !self.is_direct) {
+                put_back.entry(address.clone()).or_default();
+            }
             match request.account_change() {
-                pb::AccountChange::Keep => members = kept,
-                pb::AccountChange::Restore if !is_admin => members = kept,
+                pb::AccountChange::Keep => members = put_back,
+                pb::AccountChange::Restore if !is_admin => members = put_back,
                 _ if members != kept && !is_admin => {
                     return refusal(ErrorCode::ChannelAccessDenied);
                 }
@@ -150,11 +157,15 @@ impl Log {
             return refusal(ErrorCode::ChannelAccessDenied);
         };
         let head = reader.until.unwrap_or(self.head());
-        let (expired, kept) = self.entries.split_at(self.expired as usize);
+        let (expired, kept) = self
+            .entries
+            .split_at(self.entries.partition_point(|entry| entry.position <= self.expired));
         let is_commit = |entry: &&pb::Entry| entry.kind() == pb::EntryKind::Commit;
         let unread = kept.iter().filter(|entry| (after + 1..=head).contains(&entry.position));
+        let entries: Vec<_> = unread.take(1 + below(8)).cloned().collect();
         Ok(pb::FetchResponse {
-            entries: unread.take(1 + below(8)).cloned().collect(),
+            leaps: if entries.is_empty() && after < head { self.leaps.clone() } else { Vec::new() },
+            entries,
             head,
             expired: self.expired.min(head),
             expired_commit: expired.iter().rfind(is_commit).map_or(0, |entry| entry.position),

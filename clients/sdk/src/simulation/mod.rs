@@ -9,6 +9,7 @@ mod actions;
 mod channel;
 mod port;
 mod promises;
+mod restore;
 mod server;
 mod stories;
 mod world;
@@ -108,6 +109,19 @@ fn run(seed: u64, bug: Option<Bug>) -> (Vec<String>, Result<(), String>) {
 
 #[test]
 fn durable_once_converged_and_closed_hold_for_every_seed() {
+    holds_for_every_seed(|seed| run(seed, None));
+}
+
+#[test]
+fn durable_once_and_converged_hold_across_a_restore_for_every_seed() {
+    holds_for_every_seed(|seed| {
+        let mut world = begin(seed, None);
+        let outcome = world.play_restore();
+        (world.trace(), outcome)
+    });
+}
+
+fn holds_for_every_seed(run: impl Fn(u64) -> (Vec<String>, Result<(), String>) + Sync) {
     let seeds = std::env::var("QPC_SEEDS").map_or(SEEDS, |range| {
         let (first, end) = range.split_once("..").expect("QPC_SEEDS is FIRST..END");
         first.parse().unwrap()..end.parse().unwrap()
@@ -116,7 +130,7 @@ fn durable_once_converged_and_closed_hold_for_every_seed() {
     let work = || {
         let taken = std::iter::from_fn(|| Some(next.fetch_add(1, Ordering::Relaxed)));
         let failure = |seed| {
-            let (trace, outcome) = run(seed, None);
+            let (trace, outcome) = run(seed);
             outcome.err().map(|broken| (format!("seed {seed}: {broken}"), trace))
         };
         taken

@@ -68,7 +68,7 @@ impl Port {
             };
             lookup.accounts.iter().map(prove).collect()
         };
-        self.travel().await.map(|()| Found { pin: None, records })
+        self.travel().await.map(|()| Found { records, ..Found::default() })
     }
 
     /// Lets any other task run.

@@ -13,9 +13,9 @@ use super::{
 };
 use crate::{Conversation, Event};
 
-type Outcome = Result<(), String>;
+pub(super) type Outcome = Result<(), String>;
 
-fn require(holds: bool, broken: impl FnOnce() -> String) -> Outcome {
+pub(super) fn require(holds: bool, broken: impl FnOnce() -> String) -> Outcome {
     holds.then_some(()).ok_or_else(broken)
 }
 
@@ -112,7 +112,7 @@ fn durable_and_once(id: ChannelId, log: &Log, phone: &Phone) -> Outcome {
     })
 }
 
-fn converged(id: ChannelId, log: &Log, phones: &[&Phone]) -> Outcome {
+pub(super) fn converged(id: ChannelId, log: &Log, phones: &[&Phone]) -> Outcome {
     let (members, others): (Vec<&Phone>, Vec<_>) =
         phones.iter().partition(|phone| log.members.contains_key(phone.me.address.as_str()));
     let devices: BTreeSet<_> = members.iter().map(|phone| phone.me.leaf().id()).collect();

@@ -7,7 +7,7 @@ use prost::Message;
 use qpc_identity::{Address, Record};
 use qpc_wire::{Call, ChannelId, DeviceId, ErrorCode, Log as LogId, Method, WireError, pb};
 
-use super::channel::{Log, refusal};
+use super::channel::{Log, Reader, refusal};
 use crate::{Timestamp, mls::Leaf};
 
 /// Said to be in stock besides the real ones, so that a device makes few and the last resort is used.
@@ -32,7 +32,9 @@ pub(super) struct Server {
     /// Devices that a commit has taken out of a channel, and where.
     pub(super) removals: Vec<(DeviceId, ChannelId, u64)>,
     pub(super) trace: Vec<String>,
-    packages: BTreeMap<DeviceId, pb::UploadKeyPackagesRequest>,
+    /// How often it has been restored.
+    pub(super) generation: u64,
+    pub(super) packages: BTreeMap<DeviceId, pb::UploadKeyPackagesRequest>,
     lists: BTreeMap<Address, (u64, Bytes)>,
     handovers: BTreeMap<Bytes, Bytes>,
 }
@@ -75,7 +77,7 @@ impl Server {
                 })
             }),
             Method::Commit => serve(body, |request: pb::CommitRequest| {
-                Ok(pb::CommitResponse { position: self.commit(caller, request)? })
+                Ok(pb::CommitResponse { position: self.commit(caller, request)?, is_copy: false })
             }),
             Method::Fetch => serve(body, |request: pb::FetchRequest| {
                 let id = LogId::parse(request.log.as_ref())?;
@@ -91,9 +93,13 @@ impl Server {
                 serve(body, |request: pb::GetWelcomeRequest| self.welcome(device, request))
             }
             Method::GetGroupInfo => serve(body, |request: pb::GetGroupInfoRequest| {
-                let log = self.channel(&request.channel)?;
+                let (no_channel, no_member) = match self.generation {
+                    0 => (ErrorCode::NoSuchChannel, ErrorCode::ChannelAccessDenied),
+                    _ => (ErrorCode::ChannelLost, ErrorCode::MemberLost),
+                };
+                let log = self.channel(&request.channel).or(refusal(no_channel))?;
                 if !log.members.contains_key(caller.address.as_str()) {
-                    return refusal(ErrorCode::ChannelAccessDenied);
+                    return refusal(no_member);
                 }
                 Ok(pb::GetGroupInfoResponse {
                     group_info: log.group_info.clone(),
@@ -166,6 +172,7 @@ impl Server {
                     version: list.0,
                     sealed: list.1.clone(),
                     handover: handover.unwrap_or_default(),
+                    is_password_lost: false,
                 })
             }),
             Method::PutList => serve(body, |request: pb::PutListRequest| {
@@ -200,11 +207,18 @@ impl Server {
             if self.channels().any(|(other, log)| other == id || is_rival(log)) {
                 return refusal(ErrorCode::ChannelExists);
             }
-            self.logs.insert(LogId::Channel(id), Log { is_direct: new.direct, ..Log::default() });
+            let leaps = Vec::from_iter(new.again.then(|| pb::Leap {
+                kept: 0,
+                start: 0,
+                end: self.floor(),
+            }));
+            self.logs
+                .insert(LogId::Channel(id), Log { is_direct: new.direct, leaps, ..Log::default() });
         }
+        let (floor, is_recovering) = (self.floor(), self.generation > 0);
         let damages = std::mem::take(&mut self.damages_next_commit);
         let log = self.channel(&request.channel)?;
-        let removed = log.commit(caller.address.as_str(), &request)?;
+        let removed = log.commit(caller.address.as_str(), &request, is_recovering)?;
         let (position, readers) = (log.head(), log.devices());
         if let Some(entry) = log.entries.last_mut().filter(|_| damages) {
             let (last, rest) = entry.body.split_last().unwrap();
@@ -216,8 +230,11 @@ impl Server {
         for device in
             readers.into_iter().filter(|device| request.invited.contains(&(*device).into()))
         {
-            let inbox = self.logs.entry(LogId::Inbox(device)).or_default();
-            inbox.readers.entry(device).or_default();
+            let inbox = self
+                .logs
+                .entry(LogId::Inbox(device))
+                .or_insert_with(|| Log { expired: floor, ..Log::default() });
+            inbox.readers.entry(device).or_insert(Reader { cursor: floor, ..Reader::default() });
             inbox.push(pb::EntryKind::Invitation, invitation.clone().into());
         }
         Ok(position)
@@ -235,9 +252,15 @@ impl Server {
                 cursor: reader.map_or(0, |reader| reader.cursor),
                 direct_peer: peer.filter(|_| log.is_direct).cloned().unwrap_or_default(),
                 member,
+                leaps: log.leaps.clone(),
+                ..Default::default()
             })
         };
-        pb::ListLogsResponse { logs: self.logs.iter().filter_map(status).collect() }
+        pb::ListLogsResponse {
+            logs: self.logs.iter().filter_map(status).collect(),
+            generation: self.generation,
+            is_recovering: self.generation > 0,
+        }
     }
 
     fn welcome(

@@ -6,23 +6,15 @@ use qpc_federation::operator;
 use qpc_rpc::Service;
 use qpc_runtime::{
     Config, Fatal, Fault,
-    database::{Schema, in_time, opens_keyring},
+    database::{in_time, opens_keyring},
 };
 use sqlx::{Connection, FromRow, PgConnection, postgres::PgRow};
 
 use super::{Finding, Report, now};
 use crate::{
     part::Part,
-    site::{Kind, Site},
+    site::{Kind, SCHEMAS, Site},
 };
-
-const SCHEMAS: [Schema; 5] = [
-    qpc_auth::SCHEMA,
-    qpc_delivery::SCHEMA,
-    qpc_key_transparency::SCHEMA,
-    qpc_cache::SCHEMA,
-    qpc_federation::SCHEMA,
-];
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(15);
 const CLOCK_SECONDS: u64 = 30;

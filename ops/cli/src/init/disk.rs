@@ -4,7 +4,7 @@ use std::{
     collections::BTreeMap,
     fs::{self, DirBuilder, File, Permissions},
     io::{self, Write},
-    os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, lchown},
+    os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, fchown, lchown},
     path::{Path, PathBuf},
 };
 
@@ -97,14 +97,9 @@ impl Store for Disk {
 
     /// All are written out before the first gets its name, so a full disk leaves no half of a part.
     async fn create(&self, part: Part, files: &Files) -> Result<(), Fatal> {
-        let readers = |name: &str| match part {
-            _ if name.ends_with(".crt") => Readers::All,
-            Part::TlsAuthority | Part::InternalAuthority => Readers::Owner,
-            _ => Readers::Server,
-        };
         let drafts = self.paths[&part]
             .iter()
-            .map(|(name, path)| Draft::new(path, files[name].expose(), readers(name)));
+            .map(|(name, path)| Draft::new(path, files[name].expose(), Readers::of(part, name)));
         drafts.collect::<Result<Vec<_>, _>>()?.into_iter().try_for_each(Draft::keep)?;
         // The owner's URL is given here, not generated, so it may be given again.
         match self.note(part).filter(|path| part != Part::Database && !path.exists()) {
@@ -114,21 +109,31 @@ impl Store for Disk {
     }
 }
 
-pub(super) enum Readers {
+pub(crate) enum Readers {
     All,
     /// The group too if the folder is setgid, which is how an operator shares it with the server.
     Server,
     Owner,
 }
 
+impl Readers {
+    pub(crate) fn of(part: Part, file: &str) -> Self {
+        match part {
+            _ if file.ends_with(".crt") => Self::All,
+            Part::TlsAuthority | Part::InternalAuthority => Self::Owner,
+            _ => Self::Server,
+        }
+    }
+}
+
 /// A file that has its content, but not yet its name.
-pub(super) struct Draft<'a> {
+pub(crate) struct Draft<'a> {
     file: NamedTempFile,
     path: &'a Path,
 }
 
 impl<'a> Draft<'a> {
-    pub(super) fn new(path: &'a Path, content: &str, readers: Readers) -> Result<Self, Fatal> {
+    pub(crate) fn new(path: &'a Path, content: &str, readers: Readers) -> Result<Self, Fatal> {
         let write = || {
             let folder = parent(path);
             let mode = match (readers, make_folder(folder)?) {
@@ -147,6 +152,20 @@ impl<'a> Draft<'a> {
         })
     }
 
+    /// Takes the place of any file that is there, with that one's owner and mode.
+    pub(crate) fn replace(self) -> Result<(), Fatal> {
+        let replace = || {
+            if let Ok(old) = self.path.metadata() {
+                fchown(self.file.as_file(), Some(old.uid()), Some(old.gid()))?;
+                self.file.as_file().set_permissions(old.permissions())?;
+                self.file.as_file().sync_all()?;
+            }
+            self.file.persist(self.path)?;
+            File::open(parent(self.path))?.sync_all()
+        };
+        Ok(replace().with_context(|| format!("cannot replace {}", self.path.display()))?)
+    }
+
     pub(super) fn keep(self) -> Result<(), Fatal> {
         let keep = || {
             self.file.persist_noclobber(self.path)?;
@@ -156,7 +175,7 @@ impl<'a> Draft<'a> {
     }
 }
 
-pub(super) fn parent(path: &Path) -> &Path {
+pub(crate) fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 

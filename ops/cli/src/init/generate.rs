@@ -134,7 +134,8 @@ impl Plan {
     }
 
     fn check_kept(&self, store: &impl Store, part: Part, wishes: &Wishes) -> Result<(), Fatal> {
-        let kept = self.kept[&part][part.files()[0]].expose();
+        let kept = Secret::from_text(self.kept[&part][part.files()[0]].expose());
+        let kept = kept.expose();
         match part {
             Part::Role(service) if !is_same_database(kept, self.role_url(service, wishes)?.expose()) => Err(anyhow!(
                 "{} names another database than the owner's URL does; delete it and each other service's, run this again, and restart the services",
@@ -200,7 +201,8 @@ impl Plan {
     /// With a random password, so that it says nothing about the owner's or the database key.
     fn role_url(&self, service: Service, wishes: &Wishes) -> Result<Secret, Fatal> {
         let mut config = Config { db_key: Secret::random(), ..Config::default() };
-        config.database.url = Some(self.owner_url(wishes)?.clone());
+        let owner = Secret::from_text(self.owner_url(wishes)?.expose());
+        config.database.url = Some(owner.retired());
         service_url(&config, service)
     }
 

@@ -6,6 +6,7 @@ mod generate;
 
 use std::{net::IpAddr, path::Path};
 
+pub(crate) use disk::{Draft, Readers, parent};
 pub(crate) use generate::{Store, is_same_database};
 use qpc_dev_folder::{Folder, State, certificates};
 use qpc_identity::Domain;

@@ -2,6 +2,8 @@
 
 mod api;
 mod layout;
+mod restore;
+mod rollout;
 mod secrets;
 mod tunnel;
 

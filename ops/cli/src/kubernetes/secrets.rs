@@ -4,9 +4,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use k8s_openapi::{ByteString, api::core::v1};
-use kube::api::{ObjectMeta, PostParams};
+use kube::api::{ObjectMeta, Patch, PatchParams, PostParams};
 use qpc_runtime::{Fatal, config::Secret};
 use qpc_tls::{Trust, parse_certificates};
+use serde_json::json;
+use zeroize::Zeroizing;
 
 use super::{INSTANCE, Release, api::ask, layout::Source};
 use crate::{
@@ -19,7 +21,7 @@ use crate::{
 const PATIENCE: Duration = Duration::from_secs(300);
 
 impl Release {
-    /// The first of the part's files.
+    /// The first of the part's files, with any other versions that it has during a rotation.
     pub(crate) async fn value(&self, part: Part) -> Result<Secret, Fatal> {
         self.find_value(part).await?.ok_or_else(|| self.missing(part))
     }
@@ -47,6 +49,36 @@ impl Release {
         Ok(pem.and_then(|pem| parse_certificates(pem.expose().as_bytes())).map(Trust::Certificates))
     }
 
+    /// One file of a part, which need not be whole.
+    pub(crate) async fn read_file(
+        &self,
+        part: Part,
+        file: &str,
+    ) -> Result<Option<Zeroizing<Vec<u8>>>, Fatal> {
+        let Some(source) = self.layout.source(part) else { return Ok(None) };
+        let data = self.get::<v1::Secret>(&source.name).await?.and_then(|secret| secret.data);
+        let bytes = data.and_then(|mut data| data.remove(key(part, source, file)));
+        Ok(bytes.map(|bytes| Zeroizing::new(bytes.0)).filter(|bytes| !bytes.is_empty()))
+    }
+
+    /// Sets one file of a part, or removes it, and leaves the rest of the Secret as it is.
+    pub(crate) async fn write_file(
+        &self,
+        part: Part,
+        file: &'static str,
+        content: Option<&str>,
+    ) -> Result<(), Fatal> {
+        let source = self.source(part)?;
+        if self.get::<v1::Secret>(&source.name).await?.is_none() {
+            let Some(content) = content else { return Ok(()) };
+            return self.create(part, &Files::from([(file, Secret::new(content))])).await;
+        }
+        let content = content.map(|content| ByteString(content.into()));
+        let patch = Patch::Merge(json!({"data": {key(part, source, file): content}}));
+        let (secrets, doing) = (self.api::<v1::Secret>(), format!("change {}", self.place(part)));
+        ask(&doing, secrets.patch(&source.name, &PatchParams::default(), &patch)).await.map(drop)
+    }
+
     pub(crate) fn missing(&self, part: Part) -> Fatal {
         let advice = if self.wants(part) {
             "restore it, or see the log of the release's init Job"
@@ -57,7 +89,8 @@ impl Release {
     }
 
     async fn find_value(&self, part: Part) -> Result<Option<Secret>, Fatal> {
-        Ok(self.read(part).await?.and_then(|mut files| files.remove(part.files()[0])))
+        let text = self.read(part).await?.and_then(|mut files| files.remove(part.files()[0]));
+        Ok(text.map(|text| Secret::from_text(text.expose())))
     }
 
     fn source(&self, part: Part) -> Result<&Source, Fatal> {

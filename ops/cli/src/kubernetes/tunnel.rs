@@ -16,7 +16,7 @@ use kube::{Api, ResourceExt};
 use qpc_runtime::{
     Config, Fatal,
     config::Secret,
-    database::{Schema, connect_as_operator},
+    database::{Schema, connect_as_operator, connect_by},
     listen,
 };
 use sqlx::PgConnection;
@@ -30,27 +30,48 @@ use crate::{init::Store, part::Part};
 impl Release {
     /// As the service's own role.
     pub(crate) async fn database(&self, schema: Schema) -> Result<PgConnection, Fatal> {
-        let (part, mut authority) = (Part::Role(schema.service), None);
-        let url = Url::parse(self.value(part).await?.expose().trim()).with_context(|| {
-            format!("{} holds no URL; delete it, and run `helm upgrade`", self.place(part))
-        })?;
-        let url =
-            if let Some(service) = self.service_named(url.host_str().unwrap_or_default()).await? {
-                let entry = self.tunnel(&service, Some(url.port().unwrap_or(5432))).await?;
-                through(url, entry)?
-            } else if self.layout.source(Part::DatabaseAuthority).is_some() {
-                let pem = self.value(Part::DatabaseAuthority).await?;
-                let file =
-                    authority.insert(NamedTempFile::new().context("cannot make a temporary file")?);
-                file.write_all(pem.expose().as_bytes()).context("cannot write a temporary file")?;
-                trusting(url, file.path())
-            } else {
-                Secret::new(url)
-            };
-        let mut config = Config::default();
-        config.database.startup_timeout = Duration::from_secs(3);
+        self.database_as(Part::Role(schema.service), schema).await
+    }
+
+    /// By the URL in `part`.
+    pub(crate) async fn database_as(
+        &self,
+        part: Part,
+        schema: Schema,
+    ) -> Result<PgConnection, Fatal> {
+        let (url, _authority) = self.reach(part).await?;
+        let mut config = impatient();
         config.set_database_url(schema.service, Some(url));
         connect_as_operator(&config, schema).await
+    }
+
+    /// By the URL in `part`, whatever the state of the schemas.
+    pub(crate) async fn log_in(&self, part: Part) -> Result<PgConnection, Fatal> {
+        let (url, _authority) = self.reach(part).await?;
+        connect_by(&impatient(), &url).await
+    }
+
+    /// The URL in `part` as it works from here, and any file that it names.
+    async fn reach(&self, part: Part) -> Result<(Secret, Option<NamedTempFile>), Fatal> {
+        let parse = |text: &str| {
+            Url::parse(text.trim()).with_context(|| {
+                format!("{} holds no URL; delete it, and run `helm upgrade`", self.place(part))
+            })
+        };
+        let versions = self.value(part).await?;
+        let url = parse(versions.expose())?;
+        if let Some(service) = self.service_named(url.host_str().unwrap_or_default()).await? {
+            let entry = self.tunnel(&service, Some(url.port().unwrap_or(5432))).await?;
+            Ok((versions.try_map(|text| through(parse(text)?, entry))?, None))
+        } else if self.layout.source(Part::DatabaseAuthority).is_some() {
+            let pem = self.value(Part::DatabaseAuthority).await?;
+            let mut file = NamedTempFile::new().context("cannot make a temporary file")?;
+            file.write_all(pem.expose().as_bytes()).context("cannot write a temporary file")?;
+            let url = versions.try_map(|text| parse(text).map(|url| trusting(url, file.path())))?;
+            Ok((url, Some(file)))
+        } else {
+            Ok((versions, None))
+        }
     }
 
     pub(crate) async fn tunnel_to_gateway(&self) -> Result<SocketAddr, Fatal> {
@@ -119,6 +140,12 @@ impl Release {
         });
         Ok(address)
     }
+}
+
+fn impatient() -> Config {
+    let mut config = Config::default();
+    config.database.startup_timeout = Duration::from_secs(3);
+    config
 }
 
 pub(crate) fn is_ready(pod: &Pod) -> bool {

@@ -25,6 +25,14 @@ const RETRIES: RetryConfig = RetryConfig {
 };
 
 pub(super) fn open(settings: &Settings, name: &str) -> Result<Arc<dyn ObjectStore>, Fatal> {
+    let store = builder(settings, name).with_retry(RETRIES).build().map_err(|error| {
+        Fatal::Config(format!("cannot use the bucket of `cache.store`: {error}"))
+    })?;
+    Ok(Arc::new(store))
+}
+
+/// A client of the bucket `name`, on the server and with the credentials of the `s3_*` settings.
+pub fn builder(settings: &Settings, name: &str) -> AmazonS3Builder {
     let mut builder = match (&settings.s3_access_key, &settings.s3_secret_key) {
         (Some(id), Some(secret)) => {
             AmazonS3Builder::new().with_access_key_id(id).with_secret_access_key(secret.expose())
@@ -39,15 +47,9 @@ pub(super) fn open(settings: &Settings, name: &str) -> Result<Arc<dyn ObjectStor
     if let Some(region) = settings.s3_region.clone().or_else(|| std::env::var("AWS_REGION").ok()) {
         builder = builder.with_region(region);
     }
-    let store = builder
+    builder
         .with_bucket_name(name)
-        .with_retry(RETRIES)
         .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::ConnectTimeout), "3s")
-        .build()
-        .map_err(|error| {
-            Fatal::Config(format!("cannot use the bucket of `cache.store`: {error}"))
-        })?;
-    Ok(Arc::new(store))
 }
 
 /// Others may be able to write to a bucket, so what it gives is held to the hash itself.

@@ -4,7 +4,7 @@
 //! byte, the hash, and the blob's row id. Content that is collected and then uploaded again gets a
 //! new row, so a delete that is still on its way can never hit it.
 
-mod bucket;
+pub(crate) mod bucket;
 mod checked;
 mod error;
 mod folder;
@@ -19,7 +19,7 @@ use prometheus::{IntCounterVec, IntGauge};
 use qpc_runtime::{Config, Fatal, config::StoreLocation};
 
 use self::folder::Folder;
-use crate::{blob::Blob, metrics::CacheMetrics};
+use crate::blob::Blob;
 
 pub(crate) struct Store {
     objects: Arc<dyn ObjectStore>,
@@ -32,7 +32,12 @@ pub(crate) struct Store {
 
 impl Store {
     /// It touches nothing yet, so a store that is out of reach keeps no service from starting.
-    pub(crate) fn open(config: &Config, id: &str, metrics: &CacheMetrics) -> Result<Self, Fatal> {
+    pub(crate) fn open(
+        config: &Config,
+        id: &str,
+        up: IntGauge,
+        errors: IntCounterVec,
+    ) -> Result<Self, Fatal> {
         let own = format!("v1-{id}");
         let default = StoreLocation::Folder(config.data_dir.join("cache"));
         let (objects, root, folder) = match config.cache.store.as_ref().unwrap_or(&default) {
@@ -44,7 +49,6 @@ impl Store {
                 (bucket::open(&config.cache, name)?, Path::from(format!("{prefix}/{own}")), None)
             }
         };
-        let (up, errors) = (metrics.store_up.clone(), metrics.store_errors.clone());
         up.set(1);
         Ok(Self { objects, root, folder, up, errors })
     }
@@ -158,7 +162,7 @@ impl Store {
 }
 
 /// The folder and the name of a blob's object, below the root.
-fn names(blob: &Blob) -> [String; 2] {
+pub(crate) fn names(blob: &Blob) -> [String; 2] {
     let hash = hex::encode(&blob.hash);
     [hash.chars().take(2).collect(), format!("{hash}-{}", blob.id)]
 }

@@ -6,7 +6,7 @@ use qpc_wire::{ChannelId, pb};
 use sqlx::PgConnection;
 
 use crate::{
-    log,
+    generation, log,
     roster::{Roster, Stored},
 };
 
@@ -29,7 +29,7 @@ impl LockedChannel {
         caller: &CallerDevice,
         roster: &Roster,
     ) -> Result<Self, Fault> {
-        roster.check_first(&caller.address, new.direct)?;
+        roster.check_first(&caller.address, new)?;
         let (suite, direct_key) = (log::suite(new.suite)?, new.direct.then(|| roster.direct_key()));
         let log =
             log::create_channel(connection, channel, None, suite, direct_key.as_deref()).await?;
@@ -38,7 +38,7 @@ impl LockedChannel {
             suite,
             is_direct: new.direct,
             peers: Vec::new(),
-            head: 0,
+            head: if new.again { generation::start_again(connection, log).await? } else { 0 },
             roster: Stored::default(),
         })
     }
@@ -49,6 +49,7 @@ impl LockedChannel {
         request: &pb::CommitRequest,
         caller: &CallerDevice,
         roster: &mut Roster,
+        is_recovering: bool,
     ) -> Result<Self, Fault> {
         let row = sqlx::query!(
             r#"SELECT id, head, last_commit, peers, suite, direct_key IS NOT NULL AS "direct!"
@@ -72,10 +73,15 @@ impl LockedChannel {
             pb::AccountChange::Keep => true,
             pb::AccountChange::Restore => !stored.accounts[&caller.address],
         };
+        let mut allowed = stored.accounts.clone();
         if keeps_accounts {
-            roster.keep_accounts(&stored.accounts, &caller.address);
+            // Members put back whoever a restore has lost. Rights and removals wait for an admin.
+            for address in roster.accounts.keys().filter(|_| is_recovering && !row.direct) {
+                allowed.entry(address.clone()).or_default();
+            }
+            roster.keep_accounts(&allowed, &caller.address);
         }
-        roster.check_change(&stored.accounts, &caller.address, row.direct)?;
+        roster.check_change(&allowed, &caller.address, row.direct)?;
         let suite = log::suite(row.suite.unsigned_abs())?;
         Ok(Self {
             log: row.id,

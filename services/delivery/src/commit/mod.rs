@@ -20,6 +20,7 @@ use crate::{
     deposit,
     follow::Followers,
     forget,
+    generation::Generation,
     hub::{Watchers, share},
     inbox, log,
     metrics::DeliveryMetrics,
@@ -128,17 +129,29 @@ impl Committer {
         }
         self.check_new_domains(channel, request, &roster).await?;
 
+        let generation = Generation::own(&self.pool, &self.config).await?;
         let mut transaction = self.pool.begin().await?;
         let locked = match &request.create {
             Some(new) => {
                 LockedChannel::create(&mut transaction, channel, new, caller, &roster).await?
             }
             None => {
-                LockedChannel::open(&mut transaction, channel, request, caller, &mut roster).await?
+                LockedChannel::open(
+                    &mut transaction,
+                    channel,
+                    request,
+                    caller,
+                    &mut roster,
+                    generation.is_recovering,
+                )
+                .await?
             }
         };
         roster.drop_burned(&locked.roster, &known);
-        roster.check_known(&locked.roster, &known, own)?;
+        let is_repair = request
+            .create
+            .map_or(request.account_change() != pb::AccountChange::Unspecified, |new| new.again);
+        roster.check_known(&locked.roster, &known, own, is_repair && generation.number > 0)?;
         let adder = if is_local { &caller.address } else { roster::domain_of(&caller.address) };
         if let Some((_, refusal)) = roster
             .without_room(&mut transaction, &locked.roster.accounts, adder, &self.config)

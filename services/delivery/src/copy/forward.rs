@@ -59,7 +59,7 @@ impl Forwarder {
         let (own, channel) = (&self.config.domain, ChannelId::parse(&request.channel)?);
         let Some(new) = &request.create else { return Ok(self.hub(channel).await?) };
         let roster = Roster::parse(&request.roster, &self.config)?;
-        roster.check_first(&caller.address, new.direct)?;
+        roster.check_first(&caller.address, new)?;
         let Some(other) = roster.other_domains(own).pop_first().filter(|_| new.direct) else {
             return Ok(None);
         };

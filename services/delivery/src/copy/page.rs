@@ -18,6 +18,8 @@ pub(super) struct Page {
     pub(super) commit: Option<(Bytes, Bytes)>,
     /// The last expired commit, if the hub has nothing before `after`.
     pub(super) floor: Option<i64>,
+    /// The hub's last leap, if it ends at `after` or there is a floor.
+    pub(super) leap: Option<pb::Leap>,
     /// Oldest first.
     pub(super) shares: Vec<Share>,
     /// Whether the hub has nothing after it.
@@ -46,6 +48,7 @@ impl Page {
             )));
         } else if end > LAST_POSITION
             || floor > Some(page.after)
+            || page.leap.is_some_and(|leap| leap.kept >= leap.end || leap.end > page.after)
             || earlier.as_ref().is_some_and(|share| !(1..=page.after).contains(&share.position))
             || page.share.as_ref().is_some_and(|share| commit.is_none() || share.position != end)
         {
@@ -59,6 +62,7 @@ impl Page {
             messages: page.messages,
             commit,
             floor: floor.map(u64::cast_signed),
+            leap: page.leap,
             shares: shares.collect::<Result<_, _>>()?,
             is_last: end >= page.head,
         })
@@ -67,6 +71,20 @@ impl Page {
     /// The position of its last entry.
     pub(super) fn end(&self) -> i64 {
         self.after + self.messages.len() as i64 + i64::from(self.commit.is_some())
+    }
+
+    /// The leap that a copy which ends at `head` is to make first, if it ends within the hub's.
+    pub(super) fn leap_from(&self, head: i64) -> Option<pb::Leap> {
+        let start = head.unsigned_abs();
+        let leap = self.leap.filter(|leap| (leap.kept..leap.end).contains(&start))?;
+        // A floor with no share is where this domain was put back in. Nothing before it is owed.
+        let is_put_back =
+            self.floor.is_some() && self.shares.iter().all(|it| it.position > self.after);
+        Some(pb::Leap {
+            start,
+            end: if is_put_back { self.after.unsigned_abs() } else { leap.end },
+            ..leap
+        })
     }
 
     pub(super) fn entries(&self) -> Vec<pb::Entry> {

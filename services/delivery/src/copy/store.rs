@@ -16,6 +16,7 @@ use tokio::sync::Semaphore;
 use super::page::{Page, Share};
 use crate::{
     commit::{Committer, News},
+    generation::{self, Generation},
     inbox, log,
     roster::{self, Stored},
 };
@@ -71,6 +72,8 @@ impl Copies {
         for share in &page.shares {
             known.extend(self.committer.devices_of(share.roster.accounts.keys()).await?);
         }
+        // The accounts and devices that a restore has lost here may yet come back.
+        let is_recovering = Generation::own(pool, config).await?.is_recovering;
         let mut transaction = pool.begin().await?;
         let found = LockedCopy::find(&mut transaction, hub, &page).await?;
         // A group's later pages may add someone else, so nobody's lack of room may hold them up.
@@ -85,7 +88,7 @@ impl Copies {
             {
                 return Ok(page.end());
             }
-            (None, Some(share)) if !known.is_empty() || !needs_member => {
+            (None, Some(share)) if !known.is_empty() || !needs_member || is_recovering => {
                 LockedCopy::create(&mut transaction, hub, &page, share).await?
             }
             (None, _) => {
@@ -95,11 +98,16 @@ impl Copies {
                 ));
             }
         };
+        let mut head = copy.head;
+        if let Some(leap) = page.leap_from(head) {
+            generation::leap(&mut transaction, copy.log, leap).await?;
+            head = leap.end.cast_signed();
+        }
         match page.floor {
-            Some(expired_commit) if copy.head < page.after => {
-                copy.leap(&mut transaction, page.after, expired_commit).await?
+            Some(expired_commit) if head < page.after => {
+                copy.skip(&mut transaction, page.after, expired_commit).await?
             }
-            _ if copy.head != page.after => return Ok(copy.head),
+            _ if head != page.after => return Ok(copy.head),
             _ => {}
         }
         extend(&mut *transaction, hub, &page).await?;
@@ -108,7 +116,7 @@ impl Copies {
         {
             self.apply(
                 &mut transaction,
-                (&copy, needs_member),
+                (&copy, needs_member, is_recovering),
                 (hub, channel),
                 share,
                 &known,
@@ -117,7 +125,7 @@ impl Copies {
             .await?;
         }
         let outcome = transaction.commit().await;
-        // After a leap, a reader may have been removed before these entries.
+        // After a skip, a reader may have been removed before these entries.
         let entries = if copy.head == page.after { page.entries() } else { Vec::new() };
         news.announce(followers, channel, entries, outcome.is_ok());
         outcome?;
@@ -129,7 +137,7 @@ impl Copies {
     async fn apply(
         &self,
         connection: &mut PgConnection,
-        (copy, needs_member): (&LockedCopy, bool),
+        (copy, needs_member, is_recovering): (&LockedCopy, bool, bool),
         (hub, channel): (&Domain, qpc_wire::ChannelId),
         Share { position, direct_key, mut roster, mut invited, .. }: Share,
         known: &[pb::AccountDevices],
@@ -141,7 +149,9 @@ impl Copies {
         }
         let before = Stored::load(connection, copy.log).await?;
         roster.drop_burned(&before, known);
-        roster.drop_unknown(&before, known, &config.domain);
+        if !is_recovering {
+            roster.drop_unknown(&before, known, &config.domain);
+        }
         for (address, refusal) in
             roster.without_room(connection, &before.accounts, hub.as_str(), config).await?
         {
@@ -207,8 +217,8 @@ impl LockedCopy {
         Ok(Self { log: log.await?, head: 0, direct_key: share.direct_key.clone() })
     }
 
-    /// A log has no holes, so what the copy held goes too. The hub's retention has taken it already.
-    async fn leap(
+    /// Retention leaves no holes, so what the copy held goes too. The hub's retention has taken it already.
+    async fn skip(
         &self,
         connection: &mut PgConnection,
         head: i64,

@@ -21,7 +21,7 @@ async fn sweep(pool: &PgPool) -> sqlx::Result<u64> {
     let removed = sqlx::query!(
         "WITH empty AS MATERIALIZED (
              SELECT id FROM delivery.logs
-             WHERE hub IS NOT NULL AND expired = head AND NOT EXISTS (SELECT FROM delivery.members WHERE log = id)
+             WHERE hub IS NOT NULL AND oldest_at IS NULL AND NOT EXISTS (SELECT FROM delivery.members WHERE log = id)
              LIMIT $1 FOR UPDATE SKIP LOCKED
          ), readers AS (
              DELETE FROM delivery.readers WHERE log IN (TABLE empty)

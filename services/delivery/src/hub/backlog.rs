@@ -9,13 +9,13 @@ const CHANNELS_PER_PEER: i32 = 4096;
 
 pub(crate) async fn list(pool: &PgPool) -> sqlx::Result<Vec<pb::Backlog>> {
     let rows = sqlx::query!(
-        r#"SELECT peer, sum(greatest(least(head, until) - greatest(cursor, expired), 0))::bigint AS "entries!",
+        r#"SELECT peer, sum(greatest(reach - copied, 0) - delivery.leapt(id, copied, reach))::bigint AS "entries!",
                   coalesce(extract(epoch FROM now() - min((
-                      SELECT stored_at FROM delivery.entries WHERE log = logs.id AND position = greatest(cursor, expired) + 1
+                      SELECT stored_at FROM delivery.entries WHERE log = logs.id AND position > copied ORDER BY position LIMIT 1
                   ))), 0)::bigint AS "lag!",
                   (array_agg(name ORDER BY random()))[:$1] AS "channels!"
-           FROM delivery.copies JOIN delivery.logs ON logs.id = log
-           WHERE cursor < least(head, until) GROUP BY peer"#,
+           FROM delivery.copies JOIN delivery.logs ON logs.id = log, least(head, until) AS reach, greatest(cursor, expired) AS copied
+           WHERE cursor < reach GROUP BY peer"#,
         CHANNELS_PER_PEER,
     );
     let backlogs = rows.fetch_all(pool).await?.into_iter().map(|row| pb::Backlog {

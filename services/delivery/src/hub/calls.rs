@@ -9,7 +9,7 @@ use qpc_runtime::Fault;
 use qpc_wire::{CHOOSE_HUB, ChannelId, DeviceId, ErrorCode, Method, WireError, fields::decode, pb};
 
 use super::pair;
-use crate::{append::Placed, grpc::Handlers, log, note, read, roster};
+use crate::{append::Placed, generation, grpc::Handlers, log, note, read, roster};
 
 /// Where a peer stands in a channel.
 struct Standing {
@@ -45,13 +45,12 @@ impl Handlers {
                 let (caller, request) =
                     (vouched(peer, &call)?, decode::<pb::GetGroupInfoRequest>(call.body)?);
                 let channel = ChannelId::parse(&request.channel)?;
-                self.standing(peer, channel).await?.ok_or_else(stranger)?;
-                (
-                    channel,
-                    read::group_info(&self.pool, &caller, channel)
-                        .await
-                        .map(|info| info.encode_to_vec()),
-                )
+                let info = match self.standing(peer, channel).await? {
+                    Some(_) => read::group_info(&self.pool, &caller, channel).await,
+                    None => Err(stranger().into()),
+                };
+                let info = generation::explain(&self.pool, &self.context.config, channel, info);
+                (channel, info.await.map(|info| info.encode_to_vec()))
             }
             Some(Method::GetNotes) => {
                 let (caller, request) =
@@ -115,7 +114,7 @@ impl Handlers {
             }
         }
         let position = self.committer.commit(caller, request).await?;
-        Ok(pb::CommitResponse { position }.encode_to_vec())
+        Ok(pb::CommitResponse { position, is_copy: true }.encode_to_vec())
     }
 
     async fn choose_hub_for(&self, peer: &Domain, body: Bytes) -> Result<Vec<u8>, Fault> {

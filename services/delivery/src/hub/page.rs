@@ -42,12 +42,18 @@ async fn read_one(
     // One statement, so that the entries and the marks of retention come from one snapshot.
     let rows = sqlx::query!(
         r#"SELECT logs.id, logs.expired_commit, copies.since, reach.head AS "head!", kept.floor AS "floor!", start.after AS "after!",
+                  due_from.after AS "due_from!", leap.kept AS "kept?", leap.finish AS "finish?",
                   page.kind AS "kind?", page.body AS "body?", page.share AS "share?", page.welcome AS "welcome?"
            FROM delivery.logs
            JOIN delivery.copies ON copies.log = logs.id AND copies.peer = $2,
            LATERAL (SELECT least(logs.head, copies.until) AS head, coalesce($3, copies.cursor) AS cursor) AS reach,
            LATERAL (SELECT least(reach.head, greatest(copies.since - 1, logs.expired)) AS floor) AS kept,
-           LATERAL (SELECT greatest(reach.cursor, kept.floor) AS after) AS start
+           LATERAL (SELECT greatest(reach.cursor, kept.floor) AS after) AS due_from
+           LEFT JOIN LATERAL (
+               SELECT * FROM delivery.leaps WHERE log = logs.id AND start <= due_from.after AND due_from.after < reach.head
+               AND (finish > due_from.after OR due_from.after = kept.floor) ORDER BY finish DESC LIMIT 1
+           ) AS leap ON true,
+           LATERAL (SELECT greatest(due_from.after, leap.finish) AS after) AS start
            LEFT JOIN LATERAL (
                SELECT *, sum(octet_length(body) + coalesce(octet_length(share), 0) + coalesce(octet_length(welcome), 0)) OVER so_far AS size,
                       count(*) FILTER (WHERE kind = 2) OVER so_far - (kind = 2)::integer AS commits_before
@@ -76,7 +82,11 @@ async fn read_one(
         head: first.head.unsigned_abs(),
         ..Default::default()
     };
-    if first.after == first.floor {
+    page.leap = first.kept.zip(first.finish).map(|(kept, end)| {
+        let (kept, end) = (kept.unsigned_abs(), end.unsigned_abs());
+        pb::Leap { kept, start: kept, end }
+    });
+    if first.due_from == first.floor {
         let share = if first.floor >= first.since {
             last_share(pool, first.id, peer, first.floor).await?
         } else {

@@ -86,13 +86,14 @@ impl Roster {
         self.devices.retain(|_, owner| owner != address);
     }
 
-    pub(crate) fn check_first(&self, creator: &str, direct: bool) -> Result<(), WireError> {
+    pub(crate) fn check_first(&self, creator: &str, new: &pb::NewChannel) -> Result<(), WireError> {
+        let pb::NewChannel { direct, again, .. } = *new;
         match self.accounts.get(creator) {
             None => Err(log::denied("its creator must be in it")),
             Some(_) if direct && self.accounts.len() > 2 => {
                 Err(WireError::bad_request("a direct chat has at most two accounts"))
             }
-            Some(false) if !direct => {
+            Some(false) if !direct && !again => {
                 Err(WireError::bad_request("a group's creator is one of its admins"))
             }
             Some(_) => Ok(()),
@@ -141,14 +142,16 @@ impl Roster {
     }
 
     /// Whatever is new in this domain must exist, by auth's word. What was there may stay after it is gone.
+    /// An account that a restore `may_have_lost` can be listed before it is back.
     pub(crate) fn check_known(
         &self,
         before: &Stored,
         known: &[pb::AccountDevices],
         own: &Domain,
+        may_have_lost: bool,
     ) -> Result<(), WireError> {
         let (accounts, devices) = self.unknown(before, known, own);
-        match (accounts.first(), devices.first()) {
+        match (accounts.first().filter(|_| !may_have_lost), devices.first()) {
             (Some(address), _) => Err(no_account(address)),
             (_, Some(device)) => Err(WireError::bad_request(format!(
                 "{} has no device {device}",

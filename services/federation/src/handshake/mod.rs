@@ -39,6 +39,7 @@ impl Federation {
             to: to.to_string(),
             keys: key.line.clone(),
             signature: signature.to_vec().into(),
+            generation: key.edition.1,
         }
     }
 

@@ -25,7 +25,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Request, Response};
 
 use super::{Caller, quota::Lane};
-use crate::{handshake::Doubt, peer::Peer};
+use crate::{generation, handshake::Doubt, peer::Peer};
 
 #[tonic::async_trait]
 impl PeerService for Caller {
@@ -123,7 +123,9 @@ impl Caller {
         let place = place.map_err(|_| {
             Fault::refused(ErrorCode::LimitReached, format!("{from} has too many connections here"))
         })?;
+        generation::note(federation, &from, greeting.generation).await?;
         peer.link.want();
+        *qpc_runtime::lock(&self.key_replaced) = Some(Box::pin(peer.key_replaced()));
         let _ = self.proved.set((peer, place));
         Ok(federation.greeting(&from, false, &self.secured))
     }
@@ -168,6 +170,7 @@ impl Caller {
                 ask!(KeyTransparencyServiceClient, directory.get_checkpoints)
             }
             Some(Method::ClaimKeyPackages) => ask!(AuthServiceClient, auth.claim_key_packages),
+            Some(Method::Republish) => ask!(AuthServiceClient, auth.republish),
             Some(Method::GetAttachmentPart) => {
                 peer.quota
                     .charge_transfer(PART_BYTES as usize)

@@ -11,16 +11,17 @@ use std::{
     time::Duration,
 };
 
+use futures::future::{BoxFuture, OptionFuture};
 use governor::RateLimiter;
 use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use qpc_link::Timing;
-use qpc_runtime::{Source, listen};
+use qpc_runtime::{Source, listen, lock};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::OwnedSemaphorePermit,
     task::{AbortHandle, JoinSet},
-    time::{Instant, sleep_until, timeout, timeout_at},
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
 
 pub(crate) use self::quota::Quota;
@@ -38,12 +39,18 @@ const WINDOW_BYTES: u32 = 1 << 20;
 const HEADER_BYTES: u32 = 8 * 1024;
 const PING_PERIOD: Duration = Duration::from_secs(15);
 
+/// How long a connection outlasts the key that it was proved with. Each replica of the peer dials
+/// anew well within that, and a thief of the old key cannot.
+const OLD_KEY_GRACE: Duration = Duration::from_secs(30);
+
 /// One connection.
 struct Caller {
     federation: Arc<Federation>,
     secured: Secured,
     /// Set once its greeting is believed.
     proved: OnceLock<(Arc<Peer>, OwnedSemaphorePermit)>,
+    /// Set with `proved`.
+    key_replaced: std::sync::Mutex<Option<BoxFuture<'static, ()>>>,
     has_greeted: std::sync::atomic::AtomicBool,
 }
 
@@ -109,7 +116,8 @@ async fn serve_one(
     let (secured, patience) =
         (Secured::of(stream.get_ref().1).ok()?, federation.config.shutdown_timeout / 4);
     let caller = slot.get_or_init(|| {
-        Caller { federation, secured, proved: OnceLock::new(), has_greeted: false.into() }.into()
+        let (proved, key_replaced, has_greeted) = Default::default();
+        Caller { federation, secured, proved, key_replaced, has_greeted }.into()
     });
     let served = caller.clone();
     let connection = http2::Builder::new(TokioExecutor::new())
@@ -127,8 +135,14 @@ async fn serve_one(
     let welcome_ends = async {
         sleep_until(greet_by).await;
         if let Some((peer, _)) = caller.proved.get() {
+            let replaced = OptionFuture::from(lock(&caller.key_replaced).take());
+            let outdated = async {
+                replaced.await;
+                sleep(OLD_KEY_GRACE).await;
+            };
             // The dialler replaces its connection before then, and so proves itself anew.
-            let _ = timeout(Timing::DEFAULT.key_life, peer.gone.cancelled()).await;
+            let _ =
+                timeout(Timing::DEFAULT.key_life, peer.gone.run_until_cancelled(outdated)).await;
         }
     };
     tokio::select! {

@@ -14,12 +14,12 @@ use qpc_link::{Action, Event, State, Timing};
 use qpc_wire::{WireError, pb};
 use tokio::{
     sync::{Notify, watch},
-    time::{sleep_until, timeout_at},
+    time::{sleep, sleep_until, timeout, timeout_at},
 };
 use tonic::Status;
 
 pub(crate) use self::dial::{Connection, SMALL_ANSWER_BYTES};
-use crate::{Federation, discovery, handshake::Doubt, peer::Peer, quoted};
+use crate::{Federation, discovery, handshake::Doubt, keys::Edition, peer::Peer, quoted};
 
 const TIMING: Timing = Timing {
     first_backoff: Duration::from_millis(100),
@@ -136,6 +136,10 @@ struct Supervisor {
     connection: Option<Arc<Connection>>,
     handshake: Option<BoxFuture<'static, Result<Connection, Doubt>>>,
     heartbeat: Option<BoxFuture<'static, bool>>,
+    /// Only beside a connection.
+    renewal: Option<BoxFuture<'static, (Connection, Edition)>>,
+    /// The edition of this domain's key when the last handshake began.
+    dialled_with: Edition,
     error: Option<String>,
     dialled_at: Instant,
     is_quarantined: bool,
@@ -151,6 +155,8 @@ pub(crate) async fn supervise(federation: Arc<Federation>, peer: Arc<Peer>) {
         connection: None,
         handshake: None,
         heartbeat: None,
+        renewal: None,
+        dialled_with: (0, 0),
         error: None,
         dialled_at: Instant::now(),
         is_quarantined: false,
@@ -190,6 +196,7 @@ impl Supervisor {
                     self.handle(Event::Heard);
                 }
             }
+            (connection, edition) = if_any(self.renewal.as_mut()) => self.adopt(connection, edition),
             () = if_any(broken) => {
                 self.fail(format!("the connection to {} broke", peer.address));
                 self.handle(Event::Broken);
@@ -206,7 +213,8 @@ impl Supervisor {
         let (event, error) = match outcome {
             Ok(connection) => {
                 tracing::info!(peer = %self.peer.domain, "a link is up");
-                (self.connection, self.error) = (Some(connection.into()), None);
+                self.error = None;
+                self.adopt(connection, self.dialled_with);
                 return self.handle(Event::HandshakeDone);
             }
             Err(Doubt::Passing(error)) => (Event::HandshakeFailed, error),
@@ -215,6 +223,23 @@ impl Supervisor {
         self.is_quarantined = event == Event::AuthenticationFailed;
         self.fail(error);
         self.handle(event);
+    }
+
+    /// `edition` is that of the key which greeted on it. A peer learns of the next only from a
+    /// greeting, and accepts this one until then, so a new key gets a new connection at once.
+    fn adopt(&mut self, connection: Connection, edition: Edition) {
+        let (federation, peer) = (self.federation.clone(), self.peer.clone());
+        let renewal = async move {
+            federation.keys.replaced(edition).await;
+            loop {
+                let edition = federation.keys.current().edition;
+                match timeout(TIMING.handshake, dial::dial(&federation, &peer)).await {
+                    Ok(Ok(connection)) => return (connection, edition),
+                    _ => sleep(TIMING.max_backoff).await,
+                }
+            }
+        };
+        (self.connection, self.renewal) = (Some(connection.into()), Some(renewal.boxed()));
     }
 
     fn fail(&mut self, error: String) {
@@ -245,6 +270,7 @@ impl Supervisor {
     fn act(&mut self, action: Action) {
         match action {
             Action::Dial => {
+                self.dialled_with = self.federation.keys.current().edition;
                 let (federation, peer) = (self.federation.clone(), self.peer.clone());
                 self.handshake = Some(async move { dial::dial(&federation, &peer).await }.boxed());
                 (self.dialled_at, self.is_quarantined) = (Instant::now(), false);
@@ -269,7 +295,8 @@ impl Supervisor {
                 }
             }
             Action::HangUp => {
-                (self.connection, self.handshake, self.heartbeat) = (None, None, None)
+                (self.connection, self.handshake, self.heartbeat) = (None, None, None);
+                self.renewal = None;
             }
             // The connection is in place already, and the peer's own handshakes are not this link's.
             Action::Adopt | Action::Accept => {}

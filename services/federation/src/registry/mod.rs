@@ -168,7 +168,7 @@ impl Federation {
             shut_out.iter().map(|entry| table::Report::new(&entry.domain, "blocked", None, None)),
         );
         table::report(&self.pool, (registry.replica, reading.at), &reports).await?;
-        self.keys.follow(&self.context, &self.pool, reading.key_version).await
+        self.keys.follow(&self.context, &self.pool, &reading.own_keys).await
     }
 
     /// A task ends only by a panic, and then starts again: the peer must not be left without it.

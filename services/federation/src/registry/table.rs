@@ -3,7 +3,11 @@
 use std::time::Duration;
 
 use qpc_identity::{Domain, PublicKey};
-use qpc_runtime::{Config, Fault, database::PgPool};
+use qpc_runtime::{
+    Config, Fault,
+    database::PgPool,
+    keys::{FEDERATION, Held},
+};
 use qpc_wire::{WireError, pb};
 
 use crate::{Card, peer::Entry};
@@ -20,7 +24,7 @@ pub(super) struct Reading {
     pub(super) entries: Vec<Entry>,
     pub(super) blocks: Vec<String>,
     pub(super) replicas: Vec<i64>,
-    pub(super) key_version: u32,
+    pub(super) own_keys: Held,
 }
 
 pub(super) struct Report {
@@ -111,7 +115,8 @@ pub(super) async fn read(pool: &PgPool) -> sqlx::Result<Reading> {
     let general = sqlx::query!(
         r#"SELECT (extract(epoch FROM now()) * 1000000)::bigint AS "at!", ARRAY(SELECT domain FROM federation.blocks) AS "blocks!",
                   ARRAY(SELECT id FROM federation.replicas WHERE seen_at > now() - make_interval(secs => $1)) AS "replicas!",
-                  (SELECT version FROM federation.keyring WHERE kind = 'federation' AND state = 'current') AS key_version"#,
+                  (SELECT version FROM federation.keyring WHERE kind = 'federation' AND state = 'current') AS key_version,
+                  ARRAY(SELECT version FROM federation.keyring WHERE kind = 'federation') AS "key_versions!""#,
         REPLICA_LIFETIME.as_secs_f64(),
     );
     let general = general.fetch_one(pool).await?;
@@ -132,7 +137,11 @@ pub(super) async fn read(pool: &PgPool) -> sqlx::Result<Reading> {
         entries: entries.collect(),
         blocks: general.blocks,
         replicas: general.replicas,
-        key_version: general.key_version.unwrap_or_default().unsigned_abs(),
+        own_keys: Held::new(
+            FEDERATION,
+            general.key_version.unwrap_or_default(),
+            general.key_versions,
+        ),
     })
 }
 

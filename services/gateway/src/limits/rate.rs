@@ -64,6 +64,7 @@ impl Rates {
             | Method::FinishLogin
             | Method::AddDevice
             | Method::UpdateAccount
+            | Method::Republish
             | Method::Recover => true,
             Method::IssueToken | Method::Authenticate => rates
                 .free_token_calls

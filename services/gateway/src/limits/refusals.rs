@@ -75,8 +75,9 @@ impl Refusals {
 
         let outcome = append(request).await;
         *lock(&connection.proven) = target.filter(|_| outcome.is_ok());
-        if let Err(ErrorCode::NoSuchChannel | ErrorCode::ChannelAccessDenied) =
-            outcome.as_ref().map_err(WireError::code)
+        if let Err(
+            ErrorCode::NoSuchChannel | ErrorCode::ChannelLost | ErrorCode::ChannelAccessDenied,
+        ) = outcome.as_ref().map_err(WireError::code)
         {
             let now = Instant::now();
             match standing {

@@ -57,6 +57,7 @@ impl Session {
             Method::RevokeDevice => forward!(auth.revoke_device),
             Method::UpdateAccount => forward!(auth.update_account),
             Method::Recover => forward!(auth.recover),
+            Method::Republish => forward!(auth.republish),
             Method::StartPasswordChange => forward!(auth.start_password_change),
             Method::FinishPasswordChange => forward!(auth.finish_password_change),
             Method::IssueToken => forward!(auth.issue_token),

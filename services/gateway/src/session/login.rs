@@ -9,7 +9,7 @@ use bytes::Bytes;
 use qpc_rpc::{CallerDevice, on_behalf_of};
 use qpc_wire::{DeviceId, ErrorCode, WireError, pb};
 use rand::Rng;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Session, listing::Subscription};
@@ -18,6 +18,8 @@ use crate::{limits::Standing, lock, services::outcome};
 /// The mean time between checks of a token. They are spread, so that connections that came
 /// together do not all ask together.
 const CHECK_PERIOD: Duration = Duration::from_secs(60);
+
+const ENDED: &str = "the login token has expired or was revoked";
 
 #[derive(Default)]
 pub(super) struct State {
@@ -30,6 +32,7 @@ pub(super) struct State {
 
 struct Login {
     token: Bytes,
+    key_version: u32,
     _expiry: AbortOnDropHandle<()>,
     /// Passes from token to token, so that a client cannot put the next check off.
     checks: AbortOnDropHandle<()>,
@@ -51,18 +54,28 @@ impl Session {
         self.buffers.serve(&device.address);
         // A slice of the request would keep the whole of its buffer.
         let token = Bytes::copy_from_slice(&token);
-        let expiry = expire(Arc::downgrade(self), token.clone(), checked.expires_at);
+        // An auth of an earlier release names no version.
+        let key_version = if checked.key_version == 0 { u32::MAX } else { checked.key_version };
+        let mut oldest = self.gateway.oldest_session_key.subscribe();
+        let retired = async move { drop(oldest.wait_for(|&oldest| oldest > key_version).await) };
+        let expiry = expire(Arc::downgrade(self), token.clone(), checked.expires_at, retired);
         let checks = match state.login.take() {
             Some(login) => login.checks,
             None => AbortOnDropHandle::new(tokio::spawn(keep_checking(Arc::downgrade(self)))),
         };
         let _expiry = AbortOnDropHandle::new(tokio::spawn(expiry));
-        state.login = Some(Login { token, _expiry, checks });
+        state.login = Some(Login { token, key_version, _expiry, checks });
         Ok(())
     }
 
     pub(super) fn require_login(&self) -> Result<(), WireError> {
-        lock(&self.login).logged_in().map(drop)
+        // With many connections, this one's turn to be logged out may be a moment away.
+        let oldest = *self.gateway.oldest_session_key.borrow();
+        let state = lock(&self.login);
+        if state.login.as_ref().is_some_and(|login| login.key_version < oldest) {
+            return Err(WireError::new(ErrorCode::NotAuthenticated, ENDED));
+        }
+        state.logged_in().map(drop)
     }
 
     pub(super) fn standing(&self) -> Standing {
@@ -92,11 +105,14 @@ impl Session {
 
     /// Only a definite refusal ends the login; an outage of auth does not.
     async fn check_again(&self) {
-        use ErrorCode::{BadCredentials, NoSuchAccount, NotAuthenticated, UnknownDevice};
+        use ErrorCode::{
+            BadCredentials, NoSuchAccount, NotAuthenticated, Suspended, UnknownDevice,
+        };
         let token = lock(&self.login).login.as_ref().map(|login| login.token.clone());
         if let Some(token) = token
-            && let Err(NotAuthenticated | UnknownDevice | BadCredentials | NoSuchAccount) =
-                self.check_token(&token).await.map_err(|error| error.code())
+            && let Err(
+                NotAuthenticated | UnknownDevice | BadCredentials | NoSuchAccount | Suspended,
+            ) = self.check_token(&token).await.map_err(|error| error.code())
         {
             self.log_out(&token);
         }
@@ -118,15 +134,16 @@ impl State {
         let refused = |message| Err(WireError::new(ErrorCode::NotAuthenticated, message));
         match (&self.device, &self.login) {
             (Some(device), Some(_)) => Ok(device),
-            (Some(_), None) => refused("the login token has expired or was revoked"),
+            (Some(_), None) => refused(ENDED),
             (None, _) => refused("this call needs a login"),
         }
     }
 }
 
-async fn expire(session: Weak<Session>, token: Bytes, expires_at: i64) {
+async fn expire(session: Weak<Session>, token: Bytes, expires_at: i64, retired: impl Future) {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    sleep(Duration::from_secs(expires_at.try_into().unwrap_or(0)).saturating_sub(now)).await;
+    let left = Duration::from_secs(expires_at.try_into().unwrap_or(0)).saturating_sub(now);
+    let _ = timeout(left, retired).await;
     if let Some(session) = session.upgrade() {
         session.log_out(&token);
     }

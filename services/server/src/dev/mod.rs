@@ -1,26 +1,21 @@
 //! `qpc-server dev`: every service on loopback, over a private PostgreSQL.
 
 mod announce;
-mod launch;
 mod ports;
-mod postgres;
+mod secrets;
 mod settings;
 mod split;
-mod supervisor;
 
 use std::{path::PathBuf, pin::pin, time::Duration};
 
 use anyhow::Context as _;
 use clap::ArgMatches;
 use futures::future::try_join_all;
-pub(crate) use launch::Launch;
-use qpc_dev_folder::{Folder, State, certificates};
+use qpc_dev_folder::{Folder, State, certificates, live};
+pub(crate) use qpc_dev_processes::launch::Launch;
+use qpc_dev_processes::{postgres, supervisor};
 use qpc_rpc::Service;
-use qpc_runtime::{
-    Config, Fatal, Process,
-    config::{Secret, Sources},
-    database, telemetry, termination,
-};
+use qpc_runtime::{Config, Fatal, Process, config::Sources, database, telemetry, termination};
 pub(crate) use settings::{ignores_setting, shed_postgres_variables};
 
 use self::{ports::Ports, postgres::Postgres, supervisor::Supervisor};
@@ -81,20 +76,22 @@ async fn start(
     config.cache.http_listen = Some(ports.cache_http());
     settings::federate(&mut config, ports.peers());
     Service::ALL.into_iter().for_each(|service| config.set_database_url(service, None));
-    let owner_url = Secret::new(postgres::url(ports.postgres(), &state.database_password));
+    let owner_url = live::owner_url(ports.postgres(), &state.owner_password())?;
     let reached_at = matches.get_one("pooler").copied().unwrap_or(ports.postgres());
-    config.database.url = Some(Secret::new(postgres::url(reached_at, &state.database_password)));
+    config.database.url = Some(live::owner_url(reached_at, &state.owner_password())?);
     // Before anything is kept, so that a first start on bad settings fixes no domain.
     config.check(&Service::ALL)?;
     state.save(folder)?;
     let trust = certificates::prepare(folder, &mut config)?;
 
-    postgres.start(supervisor, ports.postgres(), &state.database_password, &config).await?;
-    try_join_all(services::SCHEMAS.map(|schema| database::migrate(&config, schema))).await?;
-    for service in Service::BEHIND_GATEWAY {
-        config.set_database_url(service, Some(database::service_url(&config, service)?));
+    let started = postgres.start(supervisor, ports.postgres(), &state.database_password, &config);
+    if let Err(error) = started.await
+        && !secrets::catch_up_on_password(&config, &owner_url).await
+    {
+        return Err(error.into());
     }
-    config.database.url = None;
+    try_join_all(services::SCHEMAS.map(|schema| database::migrate(&config, schema))).await?;
+    secrets::hand_over(folder, &state, &mut config, reached_at)?;
 
     let process = if matches.get_flag("split") {
         split::start(supervisor, folder, sources, &config, &ports).await?;

@@ -16,7 +16,7 @@ use qpc_dev_folder::{Folder, certificates, folder};
 use qpc_rpc::Service;
 use qpc_runtime::{
     Config, Fatal,
-    config::{SETTINGS, Sources},
+    config::{SETTINGS, Secret, Sources},
     database,
 };
 use serde_json::json;
@@ -81,7 +81,7 @@ pub(super) async fn start(
     Ok(folder::write(&folder.join("run/addresses.json"), &format!("{:#}\n", json!(addresses)))?)
 }
 
-/// The settings that the stack decides for `service`, by key.
+/// The settings that the stack decides for `service`, by key. A secret goes as its file if it has one.
 fn own_settings(
     service: Service,
     folder: &Folder,
@@ -90,6 +90,10 @@ fn own_settings(
 ) -> Result<BTreeMap<String, String>, Fatal> {
     let key = |service: Service, name| format!("{}.{name}", service.name().replace('-', "_"));
     let text = |path: &Path| path.to_string_lossy().into_owned();
+    let secret = |key: &str, secret: &Secret| match secret.file() {
+        Some(path) => (format!("{key}_file"), text(path)),
+        None => (key.to_owned(), secret.to_text().to_string()),
+    };
     let (authority, pair) = certificates::internal(folder, service)?;
     let mut settings = BTreeMap::from([
         ("domain".to_owned(), config.domain.to_string()),
@@ -112,10 +116,10 @@ fn own_settings(
         settings.extend(config.tls.key.as_deref().map(|path| ("tls.key".into(), text(path))));
     } else {
         let url = database::service_url(config, service)?;
-        settings.insert(key(service, "database_url"), url.expose().into());
+        settings.extend([secret(&key(service, "database_url"), &url)]);
     }
     if matches!(service, Service::Auth | Service::KeyTransparency | Service::Federation) {
-        settings.insert("db_key".into(), config.db_key.expose().into());
+        settings.extend([secret("db_key", &config.db_key)]);
     }
     if service == Service::Cache {
         settings.insert("data_dir".into(), text(folder.path()));
@@ -133,7 +137,7 @@ fn own_settings(
         );
     }
     if service == Service::Auth {
-        settings.insert("auth.token".into(), config.auth.token.expose().into());
+        settings.extend([secret("auth.token", &config.auth.token)]);
     }
     Ok(settings)
 }
@@ -154,6 +158,10 @@ fn program(
         env::vars_os().filter(|(name, _)| !name.as_encoded_bytes().starts_with(b"QPC_")).collect();
     for setting in SETTINGS {
         let name = setting.variable();
+        if let Some(path) = own.get(&format!("{}_file", setting.key)) {
+            variables.push((format!("{name}_FILE").into(), path.into()));
+            continue;
+        }
         let given = || sources.flags.get(setting.key).or(sources.variables.get(&name));
         match own.get(setting.key).or_else(|| given().filter(|_| !setting.secret)) {
             Some(value) => variables.push((name.into(), value.into())),

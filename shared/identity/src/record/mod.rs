@@ -87,6 +87,20 @@ impl Record {
         Body { devices, revoked, recovery_key: None, burned: true, ..self.next_body() }.sign(key)
     }
 
+    /// The tombstone with which an operator frees the name. Its key is made for it and thrown away, so
+    /// nothing links it to the owner, and whoever knew the account sees a change of key.
+    pub fn ended(&self) -> Self {
+        let key = AccountKey::generate();
+        self.end_body(key.public()).sign(&key)
+    }
+
+    /// Whether this is what [`Record::ended`] makes of `earlier`.
+    pub fn ends(&self, earlier: &Self) -> bool {
+        !earlier.is_burned()
+            && !earlier.descends_from(self.account_key())
+            && self.body == earlier.end_body(self.account_key())
+    }
+
     /// The first record of a new account under this tombstone's name.
     pub fn restarted(&self, key: &AccountKey, device: PublicKey) -> Self {
         self.restart_body(key.public(), device).sign(key)
@@ -206,6 +220,18 @@ impl Record {
 
     fn next_body(&self) -> Body {
         Body { version: self.version() + 1, previous: self.digest(), ..self.body.clone() }
+    }
+
+    fn end_body(&self, account_key: PublicKey) -> Body {
+        Body {
+            account_key,
+            devices: Vec::new(),
+            revoked: self.revoked_after(&[]),
+            successions: Vec::new(),
+            recovery_key: None,
+            burned: true,
+            ..self.next_body()
+        }
     }
 
     fn restart_body(&self, key: PublicKey, device: PublicKey) -> Body {

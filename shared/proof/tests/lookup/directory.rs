@@ -46,6 +46,7 @@ impl Directory {
             keys: Some(pb::DirectoryKeys {
                 checkpoint_key: self.signer.verifier_key().to_owned(),
                 vrf_key: self.tree.get_public_key().await.unwrap().to_bytes().to_vec().into(),
+                handovers: Vec::new(),
             }),
             checkpoint: self.signer.sign(size, tlog_tiles::tree_hash(size, &log).unwrap()).into(),
             consistency_proof: bytes(consistency),

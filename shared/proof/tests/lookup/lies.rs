@@ -46,6 +46,37 @@ async fn either_key_may_be_anything_at_first_and_never_changes() {
 }
 
 #[tokio::test]
+async fn only_a_key_that_was_once_pinned_can_come_back_and_only_as_a_person_has_agreed() {
+    let mut all = Vec::new();
+    for seed in [1, 8, 9] {
+        all.push(Directory::new(DOMAIN, seed, 2).await);
+        all.last_mut().unwrap().publish(ALICE, "one").await;
+    }
+    let [first, second, stranger] = &all[..] else { unreachable!() };
+    let pin = check(None, &first.lookup(ALICE, 0).await).unwrap().pin;
+    let mut response = second.lookup(ALICE, 1).await;
+    response.keys.as_mut().unwrap().handovers = vec![
+        stranger.signer.hand_over(first.signer.public()),
+        first.signer.hand_over(second.signer.public()),
+    ];
+    let pin = check(Some(&pin), &response).unwrap().pin;
+
+    let restored = async |directory: &Directory, generation| {
+        let checkpoint = directory.signer.sign_in(generation, 1, Hash(pin.to_checkpoint().root()));
+        LookupResponse { checkpoint: checkpoint.into(), ..directory.lookup(ALICE, 1).await }
+    };
+    assert_eq!(check(Some(&pin), &restored(stranger, 5).await), Err(ProofError::KeysChanged));
+    assert_eq!(check(Some(&pin), &restored(first, 0).await), Err(ProofError::KeysChanged));
+    let key = first.signer.verifier_key().to_owned();
+    let agreed = pin.clone().allowing(key.clone(), 5);
+    assert_eq!(
+        check(Some(&agreed), &restored(first, 6).await),
+        Err(ProofError::EarlierKey { key, generation: 6 })
+    );
+    assert_eq!(check(Some(&agreed), &restored(first, 5).await).unwrap().pin.generation(), 5);
+}
+
+#[tokio::test]
 async fn a_checkpoint_key_that_anyone_can_sign_under_is_refused() {
     let mut response = directory(1).await.lookup(ALICE, 0).await;
     let weak = VerifyingKey::from_bytes(&[0; 32]).unwrap();

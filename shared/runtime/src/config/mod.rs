@@ -7,15 +7,17 @@ mod file;
 #[cfg(test)]
 mod fuzz;
 mod peers;
+mod secret;
 mod settings;
 mod sources;
 mod value;
 
 pub use checks::DEV_TOKEN;
 pub use peers::{DomainPattern, HostPort, ListedPeer};
+pub use secret::Secret;
 pub use settings::{Cache, Config, Federation, Gateway, SETTINGS, Setting};
 pub use sources::{Sources, flags};
-pub use value::{Addresses, ByteSize, LogFormat, Party, Secret, StoreLocation};
+pub use value::{Addresses, ByteSize, LogFormat, Party, StoreLocation};
 
 #[cfg(test)]
 mod tests;

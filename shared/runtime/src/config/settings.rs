@@ -15,8 +15,9 @@ use qpc_wire::pb;
 use url::Url;
 
 use super::{
+    Secret,
     peers::{DomainPattern, HostPort, ListedPeer},
-    value::{Addresses, ByteSize, LogFormat, Party, Secret, StoreLocation, Value},
+    value::{Addresses, ByteSize, LogFormat, Party, StoreLocation, Value},
 };
 
 /// One setting, as the file, the variables, the flags and the docs name it.
@@ -329,6 +330,11 @@ impl Config {
         self.data_dir.join("gateway-cert.pem")
     }
 
+    /// The key of that certificate.
+    pub fn generated_key(&self) -> PathBuf {
+        self.data_dir.join("gateway-key.pem")
+    }
+
     pub fn federates(&self) -> bool {
         self.federation.enabled == Some(true)
     }
@@ -371,6 +377,16 @@ impl Config {
             Service::Cache => self.cache.database_url.as_ref(),
             Service::Federation => self.federation.database_url.as_ref(),
         }
+    }
+
+    /// With the database key and the database's URLs as their files have them now.
+    pub fn with_latest_secrets(&self) -> Self {
+        let mut latest = Self { db_key: self.db_key.latest(), ..self.clone() };
+        latest.database.url = self.database.url.as_ref().map(Secret::latest);
+        for service in Service::BEHIND_GATEWAY {
+            latest.set_database_url(service, self.own_database_url(service).map(Secret::latest));
+        }
+        latest
     }
 
     /// Gives `service` the URL of its own role, or takes it away.

@@ -208,8 +208,13 @@ impl Layers {
     }
 
     fn set(&mut self, setting: &Setting, origin: &str, text: &str, names_file: bool, base: &Path) {
+        let base = &match (names_file, setting.secret) {
+            (true, _) => base.join(text),
+            (false, true) => PathBuf::new(),
+            (false, false) => base.to_owned(),
+        };
         let text = match (names_file, setting.secret) {
-            (true, _) => file::read_text(&base.join(text), qpc_text::decode_secret),
+            (true, _) => file::read_text(base, qpc_text::decode_secret),
             (false, true) => Ok(text.trim_end_matches(['\r', '\n']).to_owned()),
             (false, false) => Ok(text.trim().to_owned()),
         };

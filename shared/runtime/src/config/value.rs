@@ -9,41 +9,20 @@ use std::{
 
 use qpc_identity::Domain;
 use qpc_proof::{LogKey, WitnessKey};
-use rand::{Rng, rngs::OsRng};
-use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
-use super::peers::{HostPort, words};
+use super::{
+    Secret,
+    peers::{HostPort, words},
+};
 
 pub(super) trait Value: Sized {
     const SECRET: bool = false;
     const SWITCH: bool = false;
 
-    /// A relative path is taken from `base`. The error says what was expected.
+    /// A relative path is taken from `base`. For a secret that is its file, or empty. The error says
+    /// what was expected.
     fn parse(text: &str, base: &Path) -> Result<Self, &'static str>;
-}
-
-/// A setting that wipes itself, does not print, and has no flag, since others can read flags.
-#[derive(Clone, Debug)]
-pub struct Secret(SecretString);
-
-impl Secret {
-    pub fn new(text: impl Into<String>) -> Self {
-        Self(text.into().into())
-    }
-
-    /// 256 bits, in hexadecimal.
-    pub fn random() -> Self {
-        Self::new(hex::encode(OsRng.r#gen::<[u8; 32]>()))
-    }
-
-    pub fn expose(&self) -> &str {
-        self.0.expose_secret()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.expose().trim().is_empty()
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,8 +61,8 @@ pub enum LogFormat {
 impl Value for Secret {
     const SECRET: bool = true;
 
-    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
-        Ok(Self::new(text))
+    fn parse(text: &str, file: &Path) -> Result<Self, &'static str> {
+        Ok(Self::from_file(text, file))
     }
 }
 

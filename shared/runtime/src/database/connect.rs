@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use qpc_keyring::Key;
 use qpc_rpc::Service;
-use sqlx::{ConnectOptions, PgConnection, postgres::PgConnectOptions};
+use sqlx::{ConnectOptions, Connection, PgConnection, postgres::PgConnectOptions};
 use url::Url;
 
 use super::{migrate::schema_name, pooler, primary::Primary};
@@ -32,12 +32,21 @@ const PARAMETERS: [&str; 14] = [
 
 /// The URL of `service`'s role: its own setting if that is given. Otherwise the owner's, with the
 /// role `DATABASE_SCHEMA` and a password derived from the owner's password and the database key.
+/// While either of those has other versions, so does this.
 pub fn service_url(config: &Config, service: Service) -> Result<Secret, Fatal> {
     let setting = format!("QPC_{}_DATABASE_URL", schema_name(service).to_ascii_uppercase());
     if let Some(own) = config.own_database_url(service) {
-        return parse(own, &setting).map(|_| own.clone());
+        return parse(own.expose(), &setting).map(|_| own.clone());
     }
-    let mut url = owner_url(config)?;
+    let (owner, db_key) = (owner(config)?, &config.db_key);
+    let pairs = owner.versions().flat_map(|url| db_key.versions().map(move |key| (url, key)));
+    pairs.skip(1).try_fold(derive(owner.expose(), db_key.expose(), service)?, |all, (url, key)| {
+        Ok(all.with_previous(derive(url, key, service)?.expose()))
+    })
+}
+
+fn derive(owner: &str, db_key: &str, service: Service) -> Result<Secret, Fatal> {
+    let mut url = parse(owner, "QPC_DATABASE_URL")?;
     let options = options(&url, service.name())?;
     // Roles belong to the cluster, which several deployments may share. A name has 63 bytes.
     let database =
@@ -48,7 +57,7 @@ pub fn service_url(config: &Config, service: Service) -> Result<Secret, Fatal> {
         .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' })
         .collect();
     let role = format!("{prefix}_{}", schema_name(service));
-    let key = Key::derive(config.db_key.expose().as_bytes(), "qpc role passwords v1");
+    let key = Key::derive(db_key.as_bytes(), "qpc role passwords v1");
     let password = hex::encode(key.tag(&[password(&url).as_bytes(), role.as_bytes()]));
 
     let replaced = |name: &str| ["user", "password", "dbname"].contains(&name);
@@ -69,15 +78,17 @@ pub fn service_url(config: &Config, service: Service) -> Result<Secret, Fatal> {
     Ok(Secret::new(url.as_str().trim_end_matches('?')))
 }
 
-pub(super) fn owner_url(config: &Config) -> Result<Url, Fatal> {
+/// The owner's URL.
+pub(super) fn owner(config: &Config) -> Result<&Secret, Fatal> {
     let unset = || {
         Fatal::Config("no database is set; give QPC_DATABASE_URL as postgres://USER:PASSWORD@HOST/DATABASE, or try `qpc-server dev`".into())
     };
-    parse(config.database.url.as_ref().ok_or_else(unset)?, "QPC_DATABASE_URL")
+    let url = config.database.url.as_ref().ok_or_else(unset)?;
+    parse(url.expose(), "QPC_DATABASE_URL").map(|_| url)
 }
 
 pub(super) fn role_url(config: &Config, service: Service) -> Result<Url, Fatal> {
-    parse(&service_url(config, service)?, "the database URL")
+    parse(service_url(config, service)?.expose(), "the database URL")
 }
 
 pub(super) fn password(url: &Url) -> String {
@@ -105,6 +116,29 @@ pub(super) fn options(url: &Url, name: &str) -> Result<PgConnectOptions, Fatal> 
         .extra_float_digits(None)
         .application_name(&format!("qpc-{name}"))
         .disable_statement_logging())
+}
+
+/// The options of whichever version of `url` PostgreSQL lets in, or else of the current one.
+pub(super) async fn accepted_options(
+    config: &Config,
+    url: &Secret,
+    name: &str,
+) -> Result<PgConnectOptions, Fatal> {
+    let of = |version: &str| options(&parse(version, "the database URL")?, name);
+    if url.versions().count() > 1 {
+        for version in url.versions() {
+            let options = of(version)?;
+            match connect(config, &options).await {
+                Ok(connection) => {
+                    let _ = connection.close().await;
+                    return Ok(options);
+                }
+                Err(Fatal::Config(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+    of(url.expose())
 }
 
 /// Waits out a database that is still starting or failing over, for `database.startup_timeout`.
@@ -146,8 +180,8 @@ pub(super) async fn connect(
     }
 }
 
-fn parse(url: &Secret, setting: &str) -> Result<Url, Fatal> {
-    Url::parse(url.expose().trim()).ok().filter(|url| ["postgres", "postgresql"].contains(&url.scheme())).ok_or_else(|| {
+pub(super) fn parse(url: &str, setting: &str) -> Result<Url, Fatal> {
+    Url::parse(url.trim()).ok().filter(|url| ["postgres", "postgresql"].contains(&url.scheme())).ok_or_else(|| {
         Fatal::Config(format!("{setting} is not a URL like postgres://USER:PASSWORD@HOST/DATABASE; percent-encode signs in the password"))
     })
 }
@@ -212,7 +246,7 @@ mod fuzz {
             let mut config = Config::default();
             config.database.url = Some(Secret::new(text));
             let Ok(url) = role_url(&config, Service::Auth) else { return false };
-            let owner = options(&owner_url(&config).unwrap(), "test").unwrap();
+            let owner = options(&parse(text, "test").unwrap(), "test").unwrap();
             let role = options(&url, "test").unwrap();
             let place = |it: &PgConnectOptions| {
                 (it.get_host().to_owned(), it.get_port(), it.get_socket().cloned())

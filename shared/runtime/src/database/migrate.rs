@@ -8,7 +8,7 @@ use sqlx::{
     AssertSqlSafe, Connection, PgConnection, Row, migrate::Migrator, postgres::PgConnectOptions,
 };
 
-use super::connect;
+use super::{connect, holders};
 use crate::{Config, Fatal, Fault, error::state};
 
 /// Held for the length of a migration, so that replicas may start together.
@@ -21,7 +21,7 @@ pub struct Schema {
     pub migrations: fn() -> Migrator,
 }
 
-pub(super) fn schema_name(service: Service) -> String {
+pub fn schema_name(service: Service) -> String {
     service.name().replace('-', "_")
 }
 
@@ -29,7 +29,7 @@ pub(super) fn schema_name(service: Service) -> String {
 /// more: it can change no table and see no other schema.
 pub async fn migrate(config: &Config, schema: Schema) -> Result<(), Fatal> {
     let name = schema_name(schema.service);
-    let owner = connect::options(&connect::owner_url(config)?, "migrate")?;
+    let owner = connect::accepted_options(config, connect::owner(config)?, "migrate").await?;
     let url = connect::role_url(config, schema.service)?;
     let options = connect::options(&url, "migrate")?;
     let role = options.get_username();
@@ -37,13 +37,12 @@ pub async fn migrate(config: &Config, schema: Schema) -> Result<(), Fatal> {
 
     let apply = async {
         let mut transaction = connection.begin().await?;
-        sqlx::query("SELECT pg_advisory_xact_lock($1)")
-            .bind(MIGRATION_LOCK)
-            .execute(&mut *transaction)
-            .await?;
+        take_turn(&mut transaction).await?;
         // A pooled connection may remember that there is no such schema, even after waiting for
         // whoever made it. Locking a table makes it take in the news, and an advisory lock does not.
-        sqlx::query("SELECT FROM pg_namespace LIMIT 0").execute(&mut *transaction).await?;
+        let restoring = sqlx::query("SELECT FROM pg_namespace WHERE nspname = 'qpc_restoring'");
+        let is_whole = restoring.fetch_optional(&mut *transaction).await?.is_none();
+        anyhow::ensure!(is_whole, "a restore has not finished; wait for it, or run it again");
         run(&mut transaction, "CREATE SCHEMA IF NOT EXISTS %I", &[&name]).await?;
         let mut migrator = (schema.migrations)();
         // During a roll-out, replicas of the older release start on the newer schema.
@@ -52,6 +51,7 @@ pub async fn migrate(config: &Config, schema: Schema) -> Result<(), Fatal> {
             .set_ignore_missing(true)
             .dangerous_set_table_name(format!("{name}.migrations"));
         migrator.run_direct(None, &mut *transaction, false).await?;
+        run(&mut transaction, holders::CREATE, &[&name]).await?;
         if role != owner.get_username() {
             ensure_role(&mut transaction, role, &connect::password(&url)).await?;
             for statement in [
@@ -124,23 +124,37 @@ async fn ensure_role(
     role: &str,
     password: &str,
 ) -> sqlx::Result<()> {
-    let exists: bool =
-        sqlx::query_scalar("SELECT EXISTS (SELECT FROM pg_roles WHERE rolname = $1)")
-            .bind(role)
-            .fetch_one(&mut *connection)
-            .await?;
-    if !exists {
+    if !has_role(connection, role).await? {
         run(connection, "CREATE ROLE %I LOGIN", &[role]).await?;
     }
     if !password.is_empty() {
-        // PostgreSQL may log the statement, so it gets a verifier and never the password.
-        let verifier = postgres_protocol::password::scram_sha_256(password.as_bytes());
-        run(connection, "ALTER ROLE %I PASSWORD %L", &[role, &verifier]).await?;
+        set_password(connection, role, password).await?;
     }
     // A replica that hangs in a transaction must not keep its locks from the others.
     run(connection, "ALTER ROLE %I SET idle_in_transaction_session_timeout = '15s'", &[role])
         .await?;
     run(connection, "ALTER ROLE %I SET statement_timeout = '30s'", &[role]).await
+}
+
+/// Keeps others from changing schemas and roles until the transaction ends.
+pub(super) async fn take_turn(transaction: &mut PgConnection) -> sqlx::Result<()> {
+    let lock = sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(MIGRATION_LOCK);
+    lock.execute(transaction).await.map(drop)
+}
+
+pub(super) async fn has_role(transaction: &mut PgConnection, role: &str) -> sqlx::Result<bool> {
+    let query = sqlx::query_scalar("SELECT EXISTS (SELECT FROM pg_roles WHERE rolname = $1)");
+    query.bind(role).fetch_one(transaction).await
+}
+
+/// PostgreSQL may log the statement, so it gets a verifier and never the password.
+pub(super) async fn set_password(
+    transaction: &mut PgConnection,
+    role: &str,
+    password: &str,
+) -> sqlx::Result<()> {
+    let verifier = postgres_protocol::password::scram_sha_256(password.as_bytes());
+    run(transaction, "ALTER ROLE %I PASSWORD %L", &[role, &verifier]).await
 }
 
 /// Runs a statement that takes no parameters, with PostgreSQL itself quoting the `values`.

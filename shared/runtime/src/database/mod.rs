@@ -4,9 +4,11 @@
 //! transaction to another one.
 
 mod connect;
+mod holders;
 mod keyring;
 mod migrate;
 mod operator;
+mod password;
 mod pool;
 mod pooler;
 mod primary;
@@ -14,8 +16,10 @@ mod probe;
 mod statement;
 
 pub use connect::service_url;
-pub use keyring::{Keyring, opens_keyring};
-pub use migrate::{Schema, migrate};
-pub use operator::connect_as_operator;
+pub use holders::{HOLDER_LIFETIME, HOLDER_PERIOD, Holder};
+pub use keyring::{KEYRINGS, Keyring, StoredKey, opens_keyring};
+pub use migrate::{Schema, migrate, schema_name};
+pub use operator::{connect_as_operator, connect_by};
+pub use password::{Login, with_password};
 pub use pool::{PgPool, in_time, reserve};
 pub(crate) use probe::PoolMetrics;

@@ -8,7 +8,13 @@ use std::{
 
 use sqlx::{Connection, PgConnection, PgTransaction, postgres::PgPoolOptions};
 
-use super::{Schema, connect, migrate, pooler, primary::Primary, probe};
+use super::{
+    Schema, connect, holders, migrate,
+    password::{self, Passwords},
+    pooler,
+    primary::Primary,
+    probe, service_url,
+};
 use crate::{Context, Fatal, Fault};
 
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -26,6 +32,7 @@ pub struct PgPool {
     pub(super) connections: sqlx::PgPool,
     pub(super) primary: Arc<Primary>,
     pub(super) is_behind_pooler: bool,
+    passwords: Arc<Passwords>,
     is_starting: Arc<dyn Fn() -> bool + Send + Sync>,
 }
 
@@ -43,13 +50,23 @@ impl PgPool {
     }
 
     /// On a starved machine a login can outlast a caller's patience, and a start has more than that.
+    /// A login that is refused is tried again if the role's password has changed.
     pub(super) async fn wait_for<T, F>(&self, connection: impl Fn() -> F) -> sqlx::Result<T>
     where
         F: Future<Output = sqlx::Result<T>>,
     {
+        let mut is_mended = false;
         loop {
+            let options = self.connections.connect_options();
             match connection().await {
                 Err(sqlx::Error::PoolTimedOut) if (self.is_starting)() => {}
+                Err(error) if !is_mended && password::is_refusal(&error) => {
+                    // Boxed, so that every query does not carry the memory of a login.
+                    is_mended = Box::pin(self.passwords.mend(&self.connections, options)).await;
+                    if !is_mended {
+                        return Err(error);
+                    }
+                }
                 outcome => return outcome,
             }
         }
@@ -88,19 +105,19 @@ impl Context {
     /// Connects as the service's own role. Given the owner's URL, it migrates first.
     pub async fn database(&self, schema: Schema) -> Result<PgPool, Fatal> {
         let service = schema.service.name();
-        let mut options =
-            connect::options(&connect::role_url(&self.config, schema.service)?, service)?;
+        let url = service_url(&self.config, schema.service)?;
         let prepare = async {
             if self.config.database.url.is_some() {
                 migrate(&self.config, schema).await?;
             }
+            let options = connect::accepted_options(&self.config, &url, service).await?;
             let mut connection =
                 migrate::connect_when_applied(&self.config, &options, schema).await?;
             let found = pooler::is_in_between(&mut connection).await.map_err(Fault::from)?;
             connection.close().await.map_err(Fault::from)?;
-            Ok::<_, Fatal>(found)
+            Ok::<_, Fatal>((options, found))
         };
-        let is_behind_pooler = (self.stop.run_until_cancelled(prepare).await)
+        let (mut options, is_behind_pooler) = (self.stop.run_until_cancelled(prepare).await)
             .ok_or_else(|| anyhow::anyhow!("stopped while starting"))??;
         if is_behind_pooler {
             tracing::info!(service, "the database is behind a pooler");
@@ -114,10 +131,13 @@ impl Context {
         let give_up = Instant::now() + self.config.database.startup_timeout;
         let (health, own) = (self.shared.health.clone(), self.service);
         let is_starting = Arc::new(move || Instant::now() < give_up && health.is_starting(own));
-        let pool = PgPool { connections, primary, is_behind_pooler, is_starting };
+        let passwords = Arc::new(Passwords::new(self.config.clone(), schema.service));
+        let pool = PgPool { connections, primary, is_behind_pooler, passwords, is_starting };
         // The first call finds a connection waiting.
         drop(pool.wait_for(|| pool.connections.acquire()).await);
         probe::start(self, &pool);
+        password::follow_files(self, &pool);
+        holders::keep_reporting(self, &pool).await;
         Ok(pool)
     }
 }
@@ -181,6 +201,7 @@ mod tests {
                 connections: PgPoolOptions::new().connect_lazy_with(PgConnectOptions::new()),
                 primary: Arc::default(),
                 is_behind_pooler: false,
+                passwords: Arc::new(Passwords::new(Arc::default(), qpc_rpc::Service::Auth)),
                 is_starting: Arc::new(move || is_starting),
             };
             let tries = Cell::new(0);

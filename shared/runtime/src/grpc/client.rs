@@ -16,7 +16,6 @@ use futures::future::BoxFuture;
 use hyper_util::rt::TokioIo;
 use qpc_rpc::Service;
 use tokio::{net::TcpStream, sync::watch};
-use tokio_rustls::TlsConnector;
 use tonic::{
     Status,
     body::Body,
@@ -24,7 +23,7 @@ use tonic::{
 };
 use tower::{BoxError, ServiceExt};
 
-use super::{InternalTls, KEEP_ALIVE, WINDOW_BYTES, tls};
+use super::{InternalTls, KEEP_ALIVE, WINDOW_BYTES, tls::Credentials};
 use crate::{lock, telemetry};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -45,8 +44,11 @@ pub struct Channel {
 pub struct Replicas(Channel);
 
 struct Replica {
+    service: Service,
     address: SocketAddr,
-    connection: transport::Channel,
+    tls: InternalTls,
+    /// With the credentials that it was made under.
+    connection: Mutex<Option<(Arc<Credentials>, transport::Channel)>>,
     failed_at: Mutex<Option<Instant>>,
 }
 
@@ -125,9 +127,7 @@ impl tower::Service<http::Request<Body>> for Channel {
                 format!("{}m", deadline.as_millis().min(99_999_999)).try_into()?,
             );
             let failure =
-                match tokio::time::timeout(deadline, replica.connection.clone().oneshot(request))
-                    .await
-                {
+                match tokio::time::timeout(deadline, replica.connection().oneshot(request)).await {
                     Ok(Ok(response)) => return Ok(response),
                     Ok(Err(error)) => format!("{:#}", anyhow::Error::from(error)),
                     Err(_) => "no answer before the deadline".to_owned(),
@@ -140,26 +140,36 @@ impl tower::Service<http::Request<Body>> for Channel {
 
 impl Replica {
     fn new(service: Service, address: SocketAddr, tls: &InternalTls) -> Self {
-        let connector = TlsConnector::from(tls.client.clone());
+        let (connection, failed_at) = Default::default();
+        Self { service, address, tls: tls.clone(), connection, failed_at }
+    }
+
+    /// After a change of certificates new calls take a new connection, and those in flight finish on
+    /// the old. So none is on a connection that the retiring of a CA will break.
+    fn connection(&self) -> transport::Channel {
+        let (credentials, mut connection) = (self.tls.credentials(), lock(&self.connection));
+        connection.take_if(|(made_under, _)| !Arc::ptr_eq(made_under, &credentials));
+        connection.get_or_insert_with(|| (credentials, self.open())).1.clone()
+    }
+
+    fn open(&self) -> transport::Channel {
+        let (service, address, tls) = (self.service, self.address, self.tls.clone());
         let connect = tower::service_fn(move |_: http::Uri| {
-            let connector = connector.clone();
+            let tls = tls.clone();
             async move {
                 let stream = TcpStream::connect(address).await?;
                 stream.set_nodelay(true)?;
-                io::Result::Ok(TokioIo::new(
-                    connector.connect(tls::server_name(service), stream).await?,
-                ))
+                io::Result::Ok(TokioIo::new(tls.connect(service, stream).await?))
             }
         });
         // The scheme only keeps tonic from adding a TLS layer of its own over the connector's.
-        let connection = Endpoint::from_static("http://qpc.internal")
+        Endpoint::from_static("http://qpc.internal")
             .connect_timeout(CONNECT_TIMEOUT)
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(4 * WINDOW_BYTES)
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE)
-            .connect_with_connector_lazy(connect);
-        Self { address, connection, failed_at: Mutex::default() }
+            .connect_with_connector_lazy(connect)
     }
 
     fn failed_lately(&self) -> bool {

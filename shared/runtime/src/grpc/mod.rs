@@ -2,6 +2,7 @@
 
 mod client;
 mod relay;
+mod revocable;
 mod server;
 mod tls;
 

@@ -10,12 +10,8 @@ use futures::future::BoxFuture;
 use prometheus::{HistogramVec, IntCounterVec};
 use qpc_rpc::{ReadinessService, ReadinessServiceServer, Service};
 use qpc_wire::{ErrorCode, pb};
-use tokio::{
-    net::{TcpListener, TcpStream},
-    sync::mpsc,
-    task::JoinSet,
-};
-use tokio_rustls::{TlsAcceptor, server::TlsStream};
+use tokio::{net::TcpListener, sync::mpsc, task::JoinSet};
+use tokio_rustls::server::TlsStream;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{
     Code, Request, Response, Status,
@@ -28,7 +24,7 @@ use tonic::{
 };
 use tracing::Instrument;
 
-use super::{KEEP_ALIVE, WINDOW_BYTES, tls};
+use super::{InternalTls, KEEP_ALIVE, WINDOW_BYTES, revocable::Revocable, tls};
 use crate::{Context, Fatal, Fault, Metrics, listen, telemetry};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -67,7 +63,7 @@ pub(crate) async fn serve(
         routes.add_service(ReadinessServiceServer::new(Readiness(context.clone()))).prepare();
     let guard = Guard { routes, service: context.service, metrics: context.shared.grpc.clone() };
     let (sender, connections) = mpsc::channel(16);
-    context.spawn(accept(listener, TlsAcceptor::from(context.tls.server.clone()), sender));
+    context.spawn(accept(listener, context.tls.clone(), sender));
     Server::builder()
         .timeout(context.config.internal.timeout)
         .max_concurrent_streams(None)
@@ -81,14 +77,14 @@ pub(crate) async fn serve(
 
 async fn accept(
     listener: TcpListener,
-    acceptor: TlsAcceptor,
-    connections: mpsc::Sender<Result<TlsStream<TcpStream>, Infallible>>,
+    tls: InternalTls,
+    connections: mpsc::Sender<Result<TlsStream<Revocable>, Infallible>>,
 ) {
     let mut handshakes = JoinSet::new();
     loop {
         tokio::select! {
             (stream, peer) = listen::accept(&listener), if handshakes.len() < MAX_HANDSHAKES => {
-                let handshake = tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream));
+                let handshake = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.clone().accept(stream));
                 let connections = connections.clone();
                 handshakes.spawn(async move {
                     match handshake.await {

@@ -61,8 +61,9 @@ impl Phone {
             )?;
             let records = records.iter().map(|&record| Ok(Some(record.clone()))).collect();
             device
-                .finish_lookup(&lookup, Found { pin: None, records })?
+                .finish_lookup(&lookup, Found { records, ..Found::default() })?
                 .unwrap()
+                .records
                 .into_iter()
                 .try_for_each(|kept| kept.map(drop))
         });
@@ -140,6 +141,7 @@ impl Log {
         loop {
             match phone.step(to) {
                 Step::Done => return,
+                Step::Resend(..) => panic!("nothing was restored"),
                 Step::Open(asked) | Step::Change(asked) => phone.run(|device| {
                     device
                         .stage_change(

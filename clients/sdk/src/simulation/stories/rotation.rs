@@ -204,7 +204,7 @@ fn an_answer_that_a_later_one_has_overtaken_is_asked_for_again_and_raises_no_ala
     story.show(older.next(&key, older.devices().into()));
     story.world.run(BEN, async |ben| ben.check_key("cy").await).unwrap_err();
 
-    let found = crate::device::Found { pin: None, records: vec![Ok(Some(older))] };
+    let found = crate::device::Found { records: vec![Ok(Some(older))], ..Default::default() };
     assert!(story.world.phones[BEN].inspect(|ben| ben.finish_lookup(&lookup, found)).is_none());
     assert_eq!(story.world.phones[BEN].inspect(|ben| ben.alarms()), []);
 }

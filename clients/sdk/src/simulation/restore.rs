@@ -1,0 +1,117 @@
+//! A run in which the server is put back to a backup. Its directory is left as it is, since the
+//! model has no proofs.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use qpc_identity::Address;
+use qpc_wire::{DeviceId, Log as LogId, pb};
+
+use super::{
+    below,
+    channel::Log,
+    promises::{Outcome, converged, require},
+    server::Server,
+    world::World,
+};
+use crate::{Conversation, Event};
+
+/// Sends and syncs.
+const CHAT: usize = 46;
+
+type Logs = BTreeMap<LogId, Log>;
+
+impl Server {
+    /// This generation's positions come after it.
+    pub(super) fn floor(&self) -> u64 {
+        self.generation * qpc_wire::limits::GENERATION_SPAN
+    }
+
+    /// Gives the logs that are lost.
+    fn restore(&mut self, mut backup: Logs) -> Logs {
+        self.generation += 1;
+        let floor = self.floor();
+        for (id, log) in &mut backup {
+            if let LogId::Channel(_) = id {
+                log.leaps.push(pb::Leap { kept: log.head(), start: log.head(), end: floor });
+            } else {
+                (floor + 1..)
+                    .zip(&mut log.entries)
+                    .for_each(|(position, entry)| entry.position = position);
+                log.expired = floor;
+                log.readers.values_mut().for_each(|reader| reader.cursor = floor);
+            }
+        }
+        self.packages.values_mut().for_each(|held| held.single_use.clear());
+        self.copies.clear();
+        std::mem::replace(&mut self.logs, backup)
+    }
+}
+
+impl World {
+    pub(super) fn play_restore(&mut self) -> Outcome {
+        self.is_rough = false;
+        self.start();
+        self.take_turns(0..below(10), 100);
+        self.say("-- a backup".into());
+        let backup = self.server.lock().logs.clone();
+        self.take_turns(10..10 + below(20), 100);
+        self.say("-- the restore".into());
+        let lost = self.server.lock().restore(backup);
+        self.take_turns(30..30 + below(12), CHAT);
+        self.settle()?;
+
+        let server = self.server.lock();
+        let phones: Vec<_> =
+            self.phones.iter().filter(|phone| server.lists(&phone.me.leaf())).collect();
+        for (id, log) in server.channels() {
+            converged(id, log, &phones)?;
+        }
+        for (id, log) in lost.iter().chain(&server.logs) {
+            self.all_arrived(&server, *id, log)?;
+        }
+        Ok(())
+    }
+
+    /// Every message of `log` is shown once, if its sender and its reader have stayed in the channel.
+    fn all_arrived(&self, server: &Server, id: LogId, log: &Log) -> Outcome {
+        let LogId::Channel(id) = id else { return Ok(()) };
+        let stayed = |index: usize| {
+            let me = self.phones[index].me.leaf();
+            let has_left =
+                |&(_, channel, position): &(_, _, u64)| channel == id && position < server.floor();
+            server.lists(&me)
+                && !self.spies.iter().filter(|(spy, ..)| spy.me.leaf() == me).any(has_left)
+        };
+        let sends = self.sends.borrow();
+        let is_owed = |(text, readers): &(String, BTreeSet<DeviceId>), reader: DeviceId| {
+            readers.contains(&reader)
+                && sends.iter().any(|send| send.text == *text && stayed(send.phone))
+        };
+        for phone in
+            (0..self.phones.len()).filter(|&index| stayed(index)).map(|index| &self.phones[index])
+        {
+            let peer = log.members.keys().find(|peer| *peer != phone.me.address.as_str());
+            let conversation = match peer.filter(|_| log.is_direct) {
+                Some(peer) => Conversation::Direct(Address::from_canonical(peer).unwrap()),
+                None => Conversation::Group(id),
+            };
+            let text =
+                |event| if let Event::Message(message) = event { Some(message.text) } else { None };
+            let shown: Vec<_> = phone
+                .inspect(|device| device.history(&conversation, 0))
+                .events
+                .into_iter()
+                .filter_map(text)
+                .collect();
+            for (text, _) in
+                log.messages.iter().filter(|message| is_owed(message, phone.me.leaf().id()))
+            {
+                let count = shown.iter().filter(|shown| *shown == text).count();
+                require(count == 1, || {
+                    format!("durable, once: {} shows {text} {count} times, in {id}", phone.name())
+                })?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,170 @@
+//! Whom an archive is encrypted to, and what opens it.
+
+#![expect(
+    deprecated,
+    reason = "`age` before version 1.3, as Debian has it, knows only X25519 keys"
+)]
+
+use std::{
+    fs::File,
+    io::{self, BufRead, BufReader},
+    path::PathBuf,
+    sync::Arc,
+};
+
+use age::{
+    DecryptError, Decryptor, Encryptor, IdentityFile, pq, scrypt, secrecy::SecretString,
+    stream::StreamReader, x25519,
+};
+use anyhow::anyhow;
+use qpc_runtime::{Fatal, config::Secret};
+
+use super::{archive::Damaged, settings::secret_variable};
+
+const PASSPHRASE: &str = "QPC_BACKUP_PASSPHRASE";
+
+/// As the `age` command has it, which takes 256 MiB. The library would pick one by the machine's
+/// speed, and a smaller machine might have to restore.
+const WORK_FACTOR: u8 = 18;
+const MAX_WORK_FACTOR: u8 = 20;
+
+pub(super) enum Recipients {
+    Classic(Vec<x25519::Recipient>),
+    PostQuantum(Vec<pq::Recipient>),
+    Passphrase(Secret),
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Identities {
+    keys: Vec<Arc<dyn age::Identity + Send + Sync>>,
+    passphrase: Option<Secret>,
+}
+
+impl Recipients {
+    pub(super) fn parse(given: &[String]) -> Result<Self, Fatal> {
+        let keys = || given.iter().map(|key| key.trim()).filter(|key| !key.is_empty());
+        if keys().next().is_none() {
+            return secret_variable(PASSPHRASE)?.map(Self::Passphrase).ok_or_else(|| {
+                Fatal::Config(format!(
+                    "a backup is always encrypted; give --recipient the public key from `age-keygen`, or set {PASSPHRASE}"
+                ))
+            });
+        }
+        let classic = keys().map(str::parse).collect::<Result<_, _>>().map(Self::Classic);
+        // The text is not shown, since it may be the secret key.
+        classic.or_else(|_| keys().map(str::parse).collect::<Result<_, _>>().map(Self::PostQuantum)).map_err(|_| {
+            Fatal::Config("--recipient takes public keys that all start with age1, or all with age1pq1; `age-keygen -y FILE` prints an identity's".into())
+        })
+    }
+
+    /// For one archive. With `is_read_back` it also gets a key that only this process ever has, so
+    /// that a server can verify its backups without holding the key to all of them.
+    pub(super) fn encryptor(&self, is_read_back: bool) -> Result<(Encryptor, Identities), Fatal> {
+        fn boxed<R: age::Recipient + Clone + 'static>(
+            keys: &[R],
+            own: Option<R>,
+        ) -> Vec<Box<dyn age::Recipient>> {
+            keys.iter().cloned().chain(own).map(|key| Box::new(key) as _).collect()
+        }
+        let mut identities = Identities::default();
+        let recipients = match self {
+            Self::Classic(keys) => {
+                let own = x25519::Identity::generate();
+                let recipients = boxed(keys, is_read_back.then(|| own.to_public()));
+                identities.keys.push(Arc::new(own));
+                recipients
+            }
+            Self::PostQuantum(keys) => {
+                let own = pq::Identity::generate();
+                let recipients = boxed(keys, is_read_back.then(|| own.to_public()));
+                identities.keys.push(Arc::new(own));
+                recipients
+            }
+            Self::Passphrase(passphrase) => {
+                let mut recipient = scrypt::Recipient::new(SecretString::from(passphrase.expose()));
+                recipient.set_work_factor(WORK_FACTOR);
+                identities.passphrase = Some(passphrase.clone());
+                vec![Box::new(recipient) as _]
+            }
+        };
+        let encryptor = Encryptor::with_recipients(recipients.iter().map(AsRef::as_ref));
+        Ok((encryptor.map_err(|error| anyhow!("cannot encrypt: {error}"))?, identities))
+    }
+}
+
+impl Identities {
+    pub(super) fn read(files: &[PathBuf]) -> Result<Self, Fatal> {
+        let mut identities = Self { keys: Vec::new(), passphrase: secret_variable(PASSPHRASE)? };
+        for path in files {
+            if path.to_string_lossy().starts_with("AGE-SECRET-KEY-") {
+                return Err(Fatal::Config("--identity takes a file, since others can read a command's arguments; put the key in one".into()));
+            }
+            let unusable = |cause: &dyn std::fmt::Display| {
+                Fatal::Config(format!(
+                    "cannot use the identity {}: {cause}; give a file from `age-keygen`",
+                    path.display()
+                ))
+            };
+            let file = match path.to_str() {
+                Some("-") => IdentityFile::from_buffer(io::stdin().lock()),
+                _ => File::open(path)
+                    .and_then(|file| IdentityFile::from_buffer(BufReader::new(file))),
+            };
+            let keys = file
+                .map_err(|error| unusable(&error))?
+                .into_identities()
+                .map_err(|error| unusable(&error))?;
+            if keys.is_empty() {
+                return Err(unusable(&"it holds no key"));
+            }
+            identities.keys.extend(keys.into_iter().map(Arc::from));
+        }
+        if identities.keys.is_empty() && identities.passphrase.is_none() {
+            return Err(Fatal::Config(format!(
+                "a backup is encrypted; give --identity, or set {PASSPHRASE}"
+            )));
+        }
+        Ok(identities)
+    }
+
+    /// It blocks. `name` is the archive's.
+    pub(super) fn decrypt<R: BufRead>(
+        &self,
+        ciphertext: R,
+        name: &str,
+    ) -> Result<StreamReader<R>, Fatal> {
+        let wrong = |what: &str, advice: &str| Fatal::from(anyhow!("{name} {what}; {advice}"));
+        let refused = |error| match error {
+            DecryptError::NoMatchingKeys => {
+                wrong("does not open with this identity", "give the key of one of its recipients")
+            }
+            DecryptError::DecryptionFailed | DecryptError::KeyDecryptionFailed => {
+                wrong("does not open with this passphrase", "give the one that it was made with")
+            }
+            DecryptError::ExcessiveWork { .. } => {
+                wrong("takes too much memory to open", "encrypt it anew with `age`")
+            }
+            DecryptError::UnknownFormat => {
+                wrong("is in a newer format of age", "use the release that wrote it")
+            }
+            _ => Damaged::because(name, "it does not begin as an age file does"),
+        };
+        let decryptor = Decryptor::new_buffered(ciphertext).map_err(refused)?;
+        match (decryptor.is_scrypt(), &self.passphrase) {
+            (true, Some(passphrase)) => {
+                let mut identity = scrypt::Identity::new(SecretString::from(passphrase.expose()));
+                identity.set_max_work_factor(MAX_WORK_FACTOR);
+                decryptor.decrypt([&identity as _].into_iter()).map_err(refused)
+            }
+            (true, None) => {
+                Err(wrong("is encrypted to a passphrase", &format!("set {PASSPHRASE}")))
+            }
+            (false, _) if self.keys.is_empty() => {
+                Err(wrong("is encrypted to a key", "give --identity"))
+            }
+            (false, _) => {
+                decryptor.decrypt(self.keys.iter().map(|key| &**key as _)).map_err(refused)
+            }
+        }
+    }
+}

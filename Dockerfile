@@ -34,7 +34,7 @@ RUN apt-get update \
 RUN groupadd --gid 65532 qpc \
     && useradd --no-log-init --uid 65532 --gid qpc --key UID_MAX=65532 \
         --home-dir /var/lib/qpc --shell /usr/sbin/nologin qpc \
-    && install -d -o qpc -g qpc -m 750 /var/lib/qpc /var/lib/qpc/cache \
+    && install -d -o qpc -g qpc -m 750 /var/lib/qpc /var/lib/qpc/cache /backups \
     && for secret in authorities db-key sign-up tls database grafana \
         gateway auth delivery key-transparency cache federation; do \
         install -d -o qpc -g qpc -m 2750 "/secrets/${secret}" || exit 1; \

@@ -31,6 +31,11 @@ x-roles: &roles
   QPC_CACHE_DATABASE_URL_FILE: /secrets/cache/database-url
   QPC_FEDERATION_DATABASE_URL_FILE: /secrets/federation/database-url
 
+x-backups: &backups
+  QPC_DATABASE_URL_FILE: /secrets/database/url
+  QPC_BACKUP_SECRETS_DIR: /secrets
+  QPC_BACKUP_RECIPIENT: ${BACKUP_RECIPIENT:-}
+
 # Each service finds its own certificate at the same place.
 x-own-certificate: &own-certificate
   QPC_INTERNAL_CA: /secrets/own/ca.crt
@@ -220,25 +225,57 @@ services:
     entrypoint: [qpc-ops]
     command: [doctor]
     environment:
-      <<: [*settings, *roles]
+      <<: [*settings, *roles, *backups]
       QPC_SERVER: balancer:5001
       QPC_TLS_CERT: /secrets/tls/tls.crt
       QPC_TLS_KEY: /secrets/tls/tls.key
       QPC_AUTH_TOKEN_FILE: /secrets/sign-up/token
       QPC_DB_KEY_FILE: /secrets/db-key/key
+      QPC_DATABASE_URL_FILE: /secrets/database/url
     mem_limit: 1g
     networks: [default, database]
     tmpfs: [/tmp]
+    # A restore and a rotation write to these.
     volumes:
+      - authorities:/secrets/authorities
+      - ${TLS_DIR:-tls}:/secrets/tls
+      - sign-up:/secrets/sign-up
+      - db-key:/secrets/db-key
+      - database-secrets:/secrets/database
+      - gateway-secrets:/secrets/gateway
+      - auth-secrets:/secrets/auth
+      - delivery-secrets:/secrets/delivery
+      - key-transparency-secrets:/secrets/key-transparency
+      - cache-secrets:/secrets/cache
+      - federation-secrets:/secrets/federation
+      - cache-data:/var/lib/qpc/cache
+      - ${BACKUP_DIR:-backups}:/backups
+
+  # Creates, verifies and prunes. See docs/backup.md.
+  backup:
+    <<: *qpc
+    profiles: [backup]
+    entrypoint: [qpc-ops]
+    command: [backup, run, "--output=${BACKUP_TO:-/backups}", "--every=${BACKUP_EVERY:-24h}", "--keep=${BACKUP_KEEP:-7}"]
+    environment:
+      <<: [*settings, *backups]
+      QPC_OPERATOR: schedule
+      QPC_TLS_CERT: /secrets/tls/tls.crt
+      QPC_TLS_KEY: /secrets/tls/tls.key
+      QPC_AUTH_TOKEN_FILE: /secrets/sign-up/token
+      QPC_DB_KEY_FILE: /secrets/db-key/key
+    mem_limit: 512m
+    healthcheck: {disable: true}
+    networks: [default, database]
+    volumes:
+      - authorities:/secrets/authorities:ro
       - ${TLS_DIR:-tls}:/secrets/tls:ro
       - sign-up:/secrets/sign-up:ro
       - db-key:/secrets/db-key:ro
-      - auth-secrets:/secrets/auth:ro
-      - delivery-secrets:/secrets/delivery:ro
-      - key-transparency-secrets:/secrets/key-transparency:ro
-      - cache-secrets:/secrets/cache:ro
-      - federation-secrets:/secrets/federation:ro
+      - database-secrets:/secrets/database:ro
       - cache-data:/var/lib/qpc/cache:ro
+      - ${BACKUP_DIR:-backups}:/backups
+    depends_on: {gateway: {condition: service_healthy}}
 
   prometheus:
     <<: *confined
@@ -315,6 +352,7 @@ networks:
 volumes:
   postgres-data:
   cache-data:
+  backups:
   prometheus-data:
   alertmanager-data:
   grafana-data:

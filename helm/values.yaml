@@ -204,6 +204,50 @@ federation:
   tlsSecret: ""
   caSecret: ""
 
+# A CronJob that creates, verifies and prunes encrypted archives. docs/backup.md is the manual.
+backup:
+  enabled: false
+  # In UTC.
+  schedule: "17 3 * * *"
+  timeoutSeconds: 43200
+  # How many archives stay.
+  keep: 7
+  # Public keys from `age-keygen`. The cluster needs no private one.
+  recipients: []
+  # In place of those, a Secret with passphrase.
+  passphraseSecret: ""
+  # Unless the database's owner has CREATEDB: a Secret with the url of a role that has, on any server.
+  scratchSecret: ""
+  # volume or s3. A volume is lost with the cluster.
+  store: volume
+  volume:
+    size: 100Gi
+    storageClass: ""
+    existingClaim: ""
+  # As under cache.
+  s3:
+    bucket: ""
+    prefix: ""
+    endpoint: ""
+    region: ""
+    existingSecret: ""
+    ambientCredentials: false
+  # These three are the restore Job's too. A role must also reach the cache's bucket.
+  serviceAccountAnnotations: {}
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 512Mi}
+  pod: {}
+
+# For a release whose database is empty. See ops/runbooks/restore.md.
+restore:
+  # The name of an archive in backup.store. While it is set, no service runs.
+  archive: ""
+  # A Secret with identity, the file from `age-keygen`.
+  identitySecret: ""
+  # Keep the certificate and the CA that this release has generated, in place of the archive's.
+  keepCertificate: false
+
 # init, migrate and `helm test`.
 jobs:
   resources:

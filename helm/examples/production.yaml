@@ -1,5 +1,7 @@
-# For a cluster with CloudNativePG, cert-manager and the Prometheus Operator. Create the bucket's Secret first:
+# For a cluster with CloudNativePG, cert-manager and the Prometheus Operator. Create the Secrets first:
 #   kubectl create secret generic qpc-s3 --from-file=access-key --from-file=secret-key
+#   kubectl create secret generic qpc-backup-s3 --from-file=access-key --from-file=secret-key
+#   kubectl create secret generic qpc-backup --from-file=passphrase
 domain: chat.example.org
 production: true
 
@@ -11,6 +13,10 @@ internalTls:
 
 postgresql:
   source: cloudNativePG
+  cloudNativePG:
+    spec:
+      # No newer than the pg_dump in our image. Or name one in imageName.
+      imageCatalogRef: {apiGroup: postgresql.cnpg.io, kind: ClusterImageCatalog, name: postgresql, major: 17}
   maxConnections: 400
   storage: {size: 50Gi}
   resources:
@@ -42,6 +48,16 @@ cache:
 federation:
   replicas: 2
   service: {enabled: true}
+
+backup:
+  enabled: true
+  # Keep a copy outside the cluster. Better, give `recipients` in its place.
+  passphraseSecret: qpc-backup
+  store: s3
+  s3:
+    bucket: qpc-backups
+    endpoint: https://s3.elsewhere.example.org
+    existingSecret: qpc-backup-s3
 
 config:
   federation:

@@ -45,7 +45,7 @@ metadata:
   {{- end }}
 spec:
   {{- omit .spec "volumes" | toYaml | nindent 2 }}
-  automountServiceAccountToken: {{ eq .name "init" }}
+  automountServiceAccountToken: {{ has .name (list "init" "restore") }}
   {{- /* The links of a release named qpc would be variables that begin with QPC_. */}}
   enableServiceLinks: false
   securityContext:

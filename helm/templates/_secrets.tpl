@@ -23,7 +23,7 @@
 {{- $generated := list -}}
 {{- range include "qpc.roles" . | splitList " " }}{{ $generated = append $generated (print . "-database") }}{{ end -}}
 
-{{/* cert-manager's have names of their own, so that a change of source replaces the pods. They read a CA only at their start. */}}
+{{/* cert-manager's have names of their own, so that a change of source replaces the pods. */}}
 {{- if eq .Values.tls.source "generated" -}}
 {{- $generated = concat $generated (list "tls-ca" "tls") -}}
 {{- else -}}
@@ -62,24 +62,25 @@
 {{- if eq $name "gateway" -}}
 {{- $files = append $files (list $secrets.tls.name "tls.key" "tls.key" "QPC_TLS_KEY") -}}
 {{- end -}}
-{{- if has $name (list "auth" "test") -}}
+{{- if has $name (list "auth" "test" "backup") -}}
 {{- $files = append $files (list $signUp.name $signUp.key "sign-up-token" "QPC_AUTH_TOKEN_FILE") -}}
 {{- end -}}
-{{- if has $name (list "auth" "key-transparency" "federation") -}}
+{{- if has $name (list "auth" "key-transparency" "federation" "backup") -}}
 {{- $files = append $files (list $dbKey.name $dbKey.key "db-key" "QPC_DB_KEY_FILE") -}}
 {{- end -}}
 
 {{- $roles := include "qpc.roles" . | splitList " " -}}
 {{- range $roles -}}
-{{- if has $name (list . "migrate") -}}
+{{- if has $name (list . "migrate" "restore") -}}
 {{- $variable := printf "QPC_%s_DATABASE_URL_FILE" (upper . | replace "-" "_") -}}
 {{- $files = append $files (list (get $secrets (print . "-database")).name "database-url" (print . "-database-url") $variable) -}}
 {{- end -}}
 {{- end -}}
-{{- if eq $name "migrate" -}}
+{{- $owners := list "migrate" "backup" "restore" -}}
+{{- if has $name $owners -}}
 {{- $files = append $files (list $secrets.database.name $secrets.database.key "database-url" "QPC_DATABASE_URL_FILE") -}}
 {{- end -}}
-{{- if and (hasKey $secrets "database-ca") (has $name (append $roles "migrate")) -}}
+{{- if and (hasKey $secrets "database-ca") (has $name (concat $roles $owners)) -}}
 {{- $files = append $files (list (get $secrets "database-ca").name "ca.crt" "database-ca.crt" "") -}}
 {{- end -}}
 {{- if eq $name "postgresql" -}}
@@ -91,9 +92,25 @@
 {{- $files = append $files (list . "tls.crt" "cache.crt" "QPC_CACHE_TLS_CERT") -}}
 {{- $files = append $files (list . "tls.key" "cache.key" "QPC_CACHE_TLS_KEY") -}}
 {{- end -}}
+{{- end -}}
+{{- if has $name (list "cache" "backup" "restore") -}}
 {{- with $values.cache.s3.existingSecret -}}
 {{- $files = append $files (list . "secret-key" "s3-secret-key" "QPC_CACHE_S3_SECRET_KEY_FILE") -}}
 {{- end -}}
+{{- end -}}
+{{- if has $name (list "backup" "restore") -}}
+{{- with $values.backup.s3.existingSecret -}}
+{{- $files = append $files (list . "secret-key" "backup-s3-secret-key" "QPC_BACKUP_S3_SECRET_KEY_FILE") -}}
+{{- end -}}
+{{- with $values.backup.passphraseSecret -}}
+{{- $files = append $files (list . "passphrase" "passphrase" "QPC_BACKUP_PASSPHRASE_FILE") -}}
+{{- end -}}
+{{- end -}}
+{{- if and (eq $name "backup") $values.backup.scratchSecret -}}
+{{- $files = append $files (list $values.backup.scratchSecret "url" "scratch-url" "QPC_BACKUP_SCRATCH_URL_FILE") -}}
+{{- end -}}
+{{- if and (eq $name "restore") $values.restore.identitySecret -}}
+{{- $files = append $files (list $values.restore.identitySecret "identity" "identity" "") -}}
 {{- end -}}
 {{- if eq $name "federation" -}}
 {{- with $values.federation.tlsSecret -}}

@@ -1,7 +1,7 @@
 {{/* The mistakes that values.schema.json cannot see, all at once, each with its next step. */}}
 {{- define "qpc.validate" -}}
 {{- $lines := list -}}
-{{- range list "name" "production" "sources" "services" "cache" "federation" "connections" -}}
+{{- range list "name" "production" "sources" "services" "cache" "federation" "backup" "connections" -}}
 {{- range include (print "qpc.validate." .) $ | splitList "\n" }}{{ $lines = append $lines (trim .) }}{{ end -}}
 {{- end -}}
 {{- with compact $lines }}{{ fail (print "\n- " (join "\n- " .)) }}{{ end -}}
@@ -132,6 +132,31 @@
 {{- if not (or .key $federation.caSecret) }}
   nothing says how to know the peer {{ .domain }}; give it the key that its `qpc-ops peer export` prints, or set federation.caSecret
 {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "qpc.validate.backup" }}
+{{- $backup := .Values.backup }}
+{{- $restore := .Values.restore }}
+{{- if and $backup.enabled (eq (empty $backup.recipients) (empty $backup.passphraseSecret)) }}
+  a backup is encrypted in one way; set either backup.recipients or backup.passphraseSecret
+{{- end }}
+{{- if and $restore.archive (not (or $restore.identitySecret $backup.passphraseSecret)) }}
+  nothing opens the archive; set restore.identitySecret, or backup.passphraseSecret
+{{- end }}
+{{- $spec := .Values.postgresql.cloudNativePG.spec }}
+{{- if and $backup.enabled (eq .Values.postgresql.source "cloudNativePG") (not (or $spec.imageName $spec.imageCatalogRef)) }}
+  pg_dump refuses a newer PostgreSQL than its own, 17, and CloudNativePG picks the newest; set imageName or imageCatalogRef in postgresql.cloudNativePG.spec
+{{- end }}
+{{- if eq $backup.store "s3" }}
+{{- if not $backup.s3.bucket }}
+  backup.store is s3; set backup.s3.bucket
+{{- end }}
+{{- if eq (not (empty $backup.s3.existingSecret)) $backup.s3.ambientCredentials }}
+  a bucket needs one kind of credentials; set either backup.s3.existingSecret or backup.s3.ambientCredentials
+{{- end }}
+{{- else if compact (values $backup.s3) }}
+  backup.s3 is not used while backup.store is volume; set that to s3
 {{- end }}
 {{- end }}
 

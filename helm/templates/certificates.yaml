@@ -39,7 +39,7 @@ spec:
   issuerRef: {kind: Issuer, name: {{ .Release.Name }}-self-signed}
   isCA: true
   commonName: {{ .Release.Name }} internal CA
-  {{- /* Services read the CA only at their start, so a renewal keeps its key. */}}
+  {{- /* A new key would come with no overlap, so a renewal keeps the old. */}}
   duration: 87600h0m0s
   privateKey: {algorithm: ECDSA, size: 256, rotationPolicy: Never}
 ---

@@ -83,7 +83,10 @@ apiVersion: apps/v1
 kind: Deployment
 {{ include "qpc.metadata" $part }}
 spec:
-  {{- if not $values.autoscaling.enabled }}
+  {{- /* An autoscaler leaves a count of 0 alone. */}}
+  {{- if $.Values.restore.archive }}
+  replicas: 0
+  {{- else if not $values.autoscaling.enabled }}
   replicas: {{ int $values.replicas }}
   {{- end }}
   selector:

@@ -5,7 +5,7 @@ service for its schema. A Job cannot be changed, so the revision and a hash of i
 The hash serves tools that render every release as revision 1.
 */}}
 {{- define "qpc.job" -}}
-{{- $pod := include "qpc.pod" (set . "values" .root.Values.jobs) -}}
+{{- $pod := include "qpc.pod" (set . "values" (.values | default .root.Values.jobs)) -}}
 apiVersion: batch/v1
 kind: Job
 {{ include "qpc.metadata" (dict "root" .root "name" .name "as" (printf "%s-%d-%s" .name .root.Release.Revision (sha256sum $pod | trunc 8))) }}
@@ -42,8 +42,11 @@ data:
   "spec" (dict "restartPolicy" "Never" "serviceAccountName" (print .Release.Name "-init"))
   "annotations" (dict "checksum/layout" (include "qpc.layout" . | sha256sum))
 ) }}
+{{- /* A restore needs an empty database, and migrates it itself. */}}
+{{- if not .Values.restore.archive }}
 ---
 {{ include "qpc.job" (dict "root" . "name" "migrate" "configured" true
   "container" (dict "args" (list "migrate"))
   "spec" (dict "restartPolicy" "Never" "serviceAccountName" (print .Release.Name "-server"))
 ) }}
+{{- end }}

@@ -47,7 +47,7 @@ apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 {{ include "qpc.metadata" (dict "root" . "name" "init" "as" "jobs") }}
 spec:
-  {{- include "qpc.podsOf" (dict "root" . "names" (list "init" "migrate" "test")) | nindent 2 }}
+  {{- include "qpc.podsOf" (dict "root" . "names" (list "init" "migrate" "test" "backup" "backup-claim" "restore")) | nindent 2 }}
   policyTypes: [Ingress]
 
 {{- if ne .Values.postgresql.source "existing" }}
@@ -65,7 +65,7 @@ spec:
   ingress:
     - ports: [{protocol: TCP, port: 5432}]
       from:
-        - {{ include "qpc.podsOf" (dict "root" . "names" (append (include "qpc.roles" . | splitList " ") "migrate")) | indent 10 | trim }}
+        - {{ include "qpc.podsOf" (dict "root" . "names" (concat (include "qpc.roles" . | splitList " ") (list "migrate" "backup" "restore"))) | indent 10 | trim }}
     {{- if $isCluster }}
     {{- /* Replication, and the operator's calls to each instance's manager. */}}
     - ports: [{protocol: TCP, port: 5432}, {protocol: TCP, port: 8000}]

@@ -19,7 +19,8 @@ bootstrap:
     database: qpc
     owner: qpc
     postInitApplicationSQL:
-      - ALTER ROLE qpc CREATEROLE
+      {{- /* A backup is verified in a scratch database. */}}
+      - ALTER ROLE qpc CREATEROLE CREATEDB
 storage:
   size: {{ $values.storage.size }}
   {{- with $values.storage.storageClass }}

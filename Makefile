@@ -14,7 +14,7 @@ SHELL_SCRIPTS = $(shell find scripts -type f) .ci/run compose/federation/two-dom
 # The whole-system tests mostly wait, so one more than there are cores ends sooner.
 export RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 
-.PHONY: help demo test test-full lint build setup dist coverage measure measure-cache measure-federation
+.PHONY: help demo test test-full lint build setup dist coverage measure measure-cache measure-federation measure-backup
 .NOTPARALLEL:
 
 help:
@@ -28,13 +28,14 @@ help:
 	@echo 'make measure    start-up, memory, latency, large groups, catch-up and the directory, of a release build'
 	@echo 'make measure-cache  downloads beside nginx, and a 1 GiB file across restarts'
 	@echo 'make measure-federation  what a second domain adds, and how fast a backlog drains'
+	@echo 'make measure-backup  backup and restore beside pg_dump and pg_restore, and their memory'
 	@echo 'make setup      only PostgreSQL, for `qpc-server dev`'
 
 demo: setup build
 	@scripts/demo
 
 test: setup lint build
-	@scripts/setup openssl curl pgbouncer moto helm kubernetes_validate prometheus
+	@scripts/setup openssl curl age pgbouncer moto helm kubernetes_validate prometheus
 	$(LINKER) $(CARGO) test --locked --workspace
 
 test-full: test
@@ -61,7 +62,7 @@ dist:
 	$(LINKER) scripts/dist
 
 coverage: setup
-	@scripts/setup openssl curl pgbouncer moto helm kubernetes_validate prometheus
+	@scripts/setup openssl curl age pgbouncer moto helm kubernetes_validate prometheus
 	@$(LINKER) scripts/coverage
 
 measure: setup
@@ -80,3 +81,8 @@ measure-federation: setup
 	@scripts/setup compiler
 	$(LINKER) $(CARGO) build --locked --release --bins
 	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --example measure_federation
+
+measure-backup: setup
+	@scripts/setup compiler age
+	$(LINKER) $(CARGO) build --locked --release --bins
+	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --example measure_backup -- $(ENTRIES)

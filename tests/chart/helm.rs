@@ -10,12 +10,13 @@ use qpc_tests::{Output, Program};
 use crate::manifests::Manifests;
 
 /// Between them, these files turn every option of the chart on and off.
-pub(crate) const VALUE_SETS: [&str; 5] = [
+pub(crate) const VALUE_SETS: [&str; 6] = [
     "helm/values.yaml",
     "helm/examples/production.yaml",
     "helm/examples/existing.yaml",
     "tests/chart/values/everything.yaml",
     "tests/chart/values/least.yaml",
+    "tests/chart/values/restoring.yaml",
 ];
 
 #[derive(Clone, Copy, Debug)]

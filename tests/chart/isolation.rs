@@ -76,11 +76,14 @@ async fn the_databases_authority_goes_to_its_clients_and_to_qpc_ops() {
 }
 
 #[tokio::test]
-async fn every_root_is_read_only_and_only_init_has_a_token() {
+async fn every_root_is_read_only_and_only_init_and_a_restore_have_a_token() {
     for values in VALUE_SETS {
         for (component, pod) in Helm::Four.render(&["--values", values]).await.pods() {
             assert_eq!(container(pod)["securityContext"]["readOnlyRootFilesystem"], true);
-            assert_eq!(pod["spec"]["automountServiceAccountToken"], component == "init");
+            assert_eq!(
+                pod["spec"]["automountServiceAccountToken"],
+                ["init", "restore"].contains(&component)
+            );
             assert_eq!(pod["spec"]["serviceAccountName"] == "chat-init", component == "init");
             assert_eq!(pod["spec"]["enableServiceLinks"], false);
         }
@@ -151,7 +154,11 @@ fn rules<'a>(manifests: &'a Manifests, component: &str, port: &Value) -> Vec<&'a
 }
 
 /// The components that may connect there.
-fn admitted<'a>(manifests: &'a Manifests, component: &str, port: &Value) -> BTreeSet<&'a str> {
+pub(crate) fn admitted<'a>(
+    manifests: &'a Manifests,
+    component: &str,
+    port: &Value,
+) -> BTreeSet<&'a str> {
     let rules = rules(manifests, component, port);
     let admits = |rule: &Value, pod| {
         let peers = items(&rule["from"]);

@@ -6,9 +6,12 @@
 #![allow(clippy::unwrap_used)]
 
 mod admission;
+mod backup;
 mod cluster;
+mod drill;
 mod helm;
 mod isolation;
+mod keys;
 mod lifecycle;
 mod manifests;
 mod monitoring;

@@ -29,7 +29,11 @@ impl Manifests {
 
     /// Each pod or template of one, with its component.
     pub(crate) fn pods(&self) -> impl Iterator<Item = (&str, &Value)> {
-        let templates = self.0.iter().filter_map(|object| object.pointer("/spec/template"));
+        let places = ["/spec/template", "/spec/jobTemplate/spec/template"];
+        let templates = self
+            .0
+            .iter()
+            .filter_map(move |object| places.iter().find_map(|place| object.pointer(place)));
         templates
             .chain(self.all("Pod"))
             .map(|pod| (text(&pod["metadata"]["labels"][COMPONENT]), pod))
@@ -63,12 +67,15 @@ pub(crate) fn container(pod: &Value) -> &Value {
     container
 }
 
-/// The Secret, the key and the path in the container of each secret file.
+/// The Secret, the key and the path in the container of each secret file. Only a backup gets whole Secrets.
 pub(crate) fn secret_files(pod: &Value) -> Vec<(&str, &str, String)> {
     let mut files = Vec::new();
     for mount in items(&container(pod)["volumeMounts"]) {
         let volume = named(&pod["spec"]["volumes"], text(&mount["name"]));
-        assert!(volume["secret"].is_null(), "a whole Secret is mounted: {volume}");
+        if let Some(secret) = volume["secret"]["secretName"].as_str() {
+            assert_eq!(container(pod)["name"], "backup", "a whole Secret is mounted: {volume}");
+            files.push((secret, "all", format!("{}/all", text(&mount["mountPath"]))));
+        }
         for secret in items(&volume["projected"]["sources"]).iter().map(|it| &it["secret"]) {
             assert!(secret["items"].is_array(), "a whole Secret is mounted: {secret}");
             for item in items(&secret["items"]) {

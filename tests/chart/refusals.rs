@@ -3,7 +3,7 @@
 use crate::helm::Helm;
 
 /// What `--set` is given, and what the refusal names.
-const AGAINST_THE_SCHEMA: [(&str, &str); 11] = [
+const AGAINST_THE_SCHEMA: [(&str, &str); 14] = [
     ("gatway.replicas=2", "gatway"),
     ("auth.replica=2", "replica"),
     ("delivery.replicas=two", "replicas"),
@@ -13,13 +13,16 @@ const AGAINST_THE_SCHEMA: [(&str, &str); 11] = [
     ("traces.ENDPOINT=collector", "ENDPOINT"),
     ("config.gateway.max_conections=5", "max_conections"),
     ("config.delivery.retention=30", "retention"),
+    ("backup.recipients={AGE-SECRET-KEY-1}", "recipients"),
+    ("backup.schedule=nightly", "schedule"),
+    ("restore.archive=../other", "archive"),
     // Neither a secret nor what the chart sets belongs there.
     ("config.auth.token=hunter2", "token"),
     ("config.auth.listen=0.0.0.0:1", "listen"),
 ];
 
 /// What `--set` is given, and the next step that the refusal gives.
-const ACROSS_FIELDS: [(&str, &str); 28] = [
+const ACROSS_FIELDS: [(&str, &str); 34] = [
     ("production=true", "set domain to your own"),
     ("production=true,domain=example.org", "set postgresql.source to cloudNativePG or existing"),
     ("production=true,cache.service.type=NodePort", "set cache.tlsSecret"),
@@ -54,6 +57,15 @@ const ACROSS_FIELDS: [(&str, &str); 28] = [
     ("cache.store=s3,cache.s3.bucket=files", "set either cache.s3.existingSecret or"),
     ("cache.s3.bucket=files", "cache.store is volume; set that to s3"),
     ("config.cache.max_size=22GB", "raise cache.volume.size"),
+    ("backup.enabled=true", "set either backup.recipients or"),
+    (
+        "backup.enabled=true,backup.passphraseSecret=own,postgresql.source=cloudNativePG",
+        "set imageName or imageCatalogRef",
+    ),
+    ("backup.store=s3,backup.s3.ambientCredentials=true", "set backup.s3.bucket"),
+    ("backup.store=s3,backup.s3.bucket=old", "set either backup.s3.existingSecret or"),
+    ("backup.s3.bucket=old", "backup.store is volume; set that to s3"),
+    ("restore.archive=old.age", "set restore.identitySecret"),
     ("config.federation.open=true", "set federation.service.enabled"),
     ("federation.enabled=false,federation.service.enabled=true", "set federation.enabled"),
     (

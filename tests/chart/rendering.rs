@@ -77,7 +77,7 @@ async fn the_longest_release_name_gives_names_that_fit() {
         let output = Helm::Four.template(&"a".repeat(39), arguments).await.ok();
         let manifests = Manifests::parse(&output.stdout);
         // A Job's revision may grow to five digits, and a StatefulSet's pods are labelled with a hash.
-        for (kind, most) in [("Service", 63), ("Job", 59), ("StatefulSet", 52)] {
+        for (kind, most) in [("Service", 63), ("Job", 59), ("StatefulSet", 52), ("CronJob", 52)] {
             manifests.all(kind).for_each(|it| assert!(name(it).len() <= most, "{}", name(it)));
         }
     }

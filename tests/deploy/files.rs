@@ -27,7 +27,8 @@ fn every_setting_exists_and_no_secret_is_given_as_a_value() {
     let name = |setting: &qpc_runtime::config::Setting| {
         setting.variable() + if setting.secret { "_FILE" } else { "" }
     };
-    let known: BTreeSet<_> = SETTINGS.iter().map(name).chain(["QPC_SERVER".into()]).collect();
+    let of_ops = ["QPC_SERVER", "QPC_OPERATOR", "QPC_BACKUP_SECRETS_DIR", "QPC_BACKUP_RECIPIENT"];
+    let known: BTreeSet<_> = SETTINGS.iter().map(name).chain(of_ops.map(String::from)).collect();
     for (service, definition) in FILES.into_iter().flat_map(services) {
         for variable in definition["environment"].as_object().into_iter().flat_map(|all| all.keys())
         {
@@ -73,10 +74,11 @@ fn every_container_is_confined_and_one_that_stays_has_only_its_own_secrets() {
     }
     for (volume, holders) in holders {
         let expected = match volume.as_str() {
-            "db-key" => "auth federation key-transparency",
-            "sign-up" => "auth",
-            "database-secrets" => "postgres",
-            "${TLS_DIR:-tls}" => "gateway",
+            "db-key" => "auth backup federation key-transparency",
+            "authorities" => "backup",
+            "sign-up" => "auth backup",
+            "database-secrets" => "backup postgres",
+            "${TLS_DIR:-tls}" => "backup gateway",
             own => own.strip_suffix("-secrets").unwrap_or("nobody"),
         };
         assert_eq!(holders.join(" "), expected, "{volume}");

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod drill;
 mod files;
 mod lifecycle;
 mod project;

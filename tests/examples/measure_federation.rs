@@ -141,7 +141,7 @@ async fn backlog(a: &Stack, b: &Stack, count: usize) -> Result<()> {
     for &channel in &channels {
         wire.call(pb::CommitRequest {
             channel: channel.into(),
-            create: Some(pb::NewChannel { suite: 1, direct: false }),
+            create: Some(pb::NewChannel { suite: 1, ..Default::default() }),
             commit: "commit".into(),
             roster: vec![member(&writer), member(&reader)],
             group_info: "public state".into(),

@@ -93,6 +93,14 @@ impl Load {
             stack.build_machine(&["ci"]),
         );
         fs::write(stack.path("plans"), "plans").unwrap();
+        let (folder, recipient) = (
+            stack.path("backups"),
+            "age1fwhs6fwjxfzm9yk064ecdrnxus53n0p7mlk340pjxuffdppxl5rsv9rzvd",
+        );
+        stack
+            .ops(&["backup", "run", "--output", folder.to_str().unwrap(), "--recipient", recipient])
+            .await
+            .ok();
         Self { alice, bob, builder, rounds: 0 }
     }
 

@@ -22,9 +22,11 @@ impl Page {
         Self { text: read(&file), file }
     }
 
-    /// Each fenced block's language and content.
+    /// Each fenced block's language and content. A deployment may follow the language, as in `sh compose`.
     pub(crate) fn blocks(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.text.split("```").skip(1).step_by(2).filter_map(|block| block.split_once('\n'))
+        let blocks =
+            self.text.split("```").skip(1).step_by(2).filter_map(|block| block.split_once('\n'));
+        blocks.map(|(head, code)| (head.split(' ').next().unwrap_or_default(), code))
     }
 
     pub(crate) fn blocks_in(&self, language: &str) -> Vec<&str> {

@@ -126,7 +126,7 @@ fn commit(
     pb::CommitRequest {
         channel: channel.into(),
         after_commit,
-        create: (after_commit == 0).then_some(pb::NewChannel { suite: 1, direct: false }),
+        create: (after_commit == 0).then_some(pb::NewChannel { suite: 1, ..Default::default() }),
         commit: rand::random::<[u8; 16]>().to_vec().into(),
         roster,
         invited: invited.iter().map(|device| device.caller.device.clone()).collect(),

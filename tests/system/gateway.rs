@@ -22,7 +22,7 @@ fn commit(channel: ChannelId, after_commit: u64, roster: &[&RawAccount]) -> pb::
     pb::CommitRequest {
         channel: channel.into(),
         after_commit,
-        create: (after_commit == 0).then_some(pb::NewChannel { suite: 1, direct: false }),
+        create: (after_commit == 0).then_some(pb::NewChannel { suite: 1, ..Default::default() }),
         commit: rand::random::<[u8; 16]>().to_vec().into(),
         roster: roster.iter().enumerate().map(member).collect(),
         invited: invited.iter().map(|account| account.device.into()).collect(),

@@ -3,6 +3,7 @@
 mod doctor;
 mod init;
 mod smoke;
+mod users;
 
 use std::sync::Arc;
 

@@ -73,3 +73,10 @@ federation:
 networkPolicy:
   metricsFrom: []
   cacheFrom: [{ipBlock: {cidr: 192.0.2.0/24}}]
+backup:
+  enabled: true
+  passphraseSecret: backup-passphrase
+  scratchSecret: scratch-database
+  store: s3
+  s3: {bucket: backups, prefix: /chat/, region: eu-west-1, ambientCredentials: true}
+  serviceAccountAnnotations: {example.org/role: backup}

@@ -25,7 +25,7 @@ fn commit(channel: ChannelId, after_commit: u64, roster: &[pb::Member]) -> pb::C
     pb::CommitRequest {
         channel: channel.into(),
         after_commit,
-        create: (after_commit == 0).then_some(pb::NewChannel { suite: 1, direct: false }),
+        create: (after_commit == 0).then_some(pb::NewChannel { suite: 1, ..Default::default() }),
         commit: rand::random::<[u8; 8]>().to_vec().into(),
         roster: roster.into(),
         group_info: "public state".into(),

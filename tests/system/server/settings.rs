@@ -65,6 +65,10 @@ async fn a_split_service_is_given_only_its_own_secrets_and_all_the_files_it_may_
         let pid = stack.pid(service).await;
         let variables = fs::read(format!("/proc/{pid}/environ")).unwrap();
         let variables = String::from_utf8_lossy(&variables);
+        let files = variables.split('\0').filter(|it| it.starts_with("QPC_"));
+        let files = files.filter_map(|it| it.split_once("_FILE="));
+        let secrets: String = files.map(|(_, path)| fs::read_to_string(path).unwrap()).collect();
+        let variables = secrets + &variables;
         assert!(!variables.contains(stack.owner_url()));
         for other in Service::BEHIND_GATEWAY {
             assert_eq!(variables.contains(&stack.role_url(other)), other == service);

@@ -75,6 +75,11 @@ impl Alarm {
         Self { text: format!("in {domain}, {}", self.text), domain: Some(domain.clone()), ..self }
     }
 
+    /// Whether it stops a conversation of these people.
+    pub(crate) fn concerns(&self, people: &[Address]) -> bool {
+        self.domain.as_ref().is_none_or(|domain| people.iter().any(|it| domain.owns(it.as_str())))
+    }
+
     /// What the failure of an answer with this `head` amounts to.
     pub(crate) fn of_proof(
         error: ProofError,

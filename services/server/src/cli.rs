@@ -100,7 +100,7 @@ fn witness() -> Command {
     Command::new(witness::COMMAND)
         .about("Audit other people's key directories, and cosign their checkpoints. It needs no database")
         .arg(Arg::new("print-key").long("print-key").action(ArgAction::SetTrue).help("Print this witness's public key, which is made if need be, and exit"))
-        .arg(Arg::new("follow-restore").long("follow-restore").num_args(2).value_names(["DOMAIN", "GENERATION"]).conflicts_with("print-key").help("Accept that this domain was restored from a backup, and exit. The witness then forgets what it has cosigned for it"))
+        .arg(Arg::new("follow-restore").long("follow-restore").num_args(2..=3).value_names(["DOMAIN", "GENERATION", "KEY"]).conflicts_with("print-key").help("Accept that this domain was restored from a backup, and exit. The witness then forgets what it has cosigned for it. KEY is needed only if the restore has brought an earlier key back"))
         .args(flags().into_iter().filter(|flag| witness::takes_setting(flag.get_id().as_str())))
 }
 

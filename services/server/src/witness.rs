@@ -18,7 +18,7 @@ pub(crate) async fn run(matches: &ArgMatches) -> Result<(), Fatal> {
         return crate::print(format!("{}\n", qpc_witness::public_key(&config)?).as_bytes());
     }
     if let Some(words) = matches.get_many::<String>("follow-restore")
-        && let [domain, generation] = words.collect::<Vec<_>>()[..]
+        && let [domain, generation, ref key @ ..] = words.collect::<Vec<_>>()[..]
     {
         let generation = generation.trim().parse().map_err(|_| {
             Fatal::Config("a generation is a number, which the witness's log and `qpc-ops backup restore` give".into())
@@ -27,6 +27,7 @@ pub(crate) async fn run(matches: &ArgMatches) -> Result<(), Fatal> {
             &config,
             &domain.trim().to_ascii_lowercase(),
             generation,
+            key.first().map(|key| key.trim()),
         );
     }
     let (stop, telemetry) = (termination()?, telemetry::init(&config, "qpc-witness")?);

@@ -18,7 +18,13 @@ use qpc_runtime::{
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{consent, folder::Folder, key::CurrentKey, page, request::Request};
+use crate::{
+    consent::{self, Consent},
+    folder::Folder,
+    key::CurrentKey,
+    page,
+    request::Request,
+};
 
 /// A request audits for about this long. The next one goes on from there.
 const AUDIT_TIME: Duration = Duration::from_secs(5);
@@ -53,6 +59,8 @@ pub(crate) struct Cosigned {
     /// The key in the settings, and the one that it had led to.
     #[serde(default)]
     keys: Option<(String, String)>,
+    #[serde(default)]
+    left_keys: Vec<String>,
 }
 
 pub(crate) enum Outcome {
@@ -103,7 +111,8 @@ impl Log {
         let key =
             later.and_then(|(_, last)| LogKey::parse(last)).unwrap_or_else(|| party.key.clone());
         let generation = cosigned.as_ref().map_or(0, |last| last.checkpoint.generation());
-        let (key, ahead) = (CurrentKey::new(key), (generation, audit).into());
+        let left = cosigned.as_ref().map(|last| last.left_keys.clone()).unwrap_or_default();
+        let (key, ahead) = (CurrentKey::new(key, left), (generation, audit).into());
         Ok(Self { party, key, id, shared, ahead, cosigned: cosigned.into() })
     }
 
@@ -117,7 +126,7 @@ impl Log {
     }
 
     pub(crate) async fn add(&self, request: &Request<'_>) -> Result<Outcome, Refusal> {
-        let checkpoint = self.open_note(request.note).await?;
+        let (checkpoint, restored_key) = self.open_note(request.note).await?;
         let mut guard = self.ahead.lock().await;
         let (last, (generation, ahead)) = (self.last_before(&checkpoint)?, &mut *guard);
         if request.old_size > checkpoint.size() {
@@ -156,21 +165,28 @@ impl Log {
         } else {
             ahead.clone()
         };
+        // Only now, since from here on the earlier generation is closed to that key.
+        if let Some(key) = restored_key.filter(|_| reached == 0) {
+            self.key.restore(key);
+        }
         Ok(Outcome::Cosigned(self.cosign(checkpoint, audit, reached).map_err(Fault::from)?))
     }
 
-    async fn open_note(&self, note: &str) -> Result<Checkpoint, Refusal> {
+    /// With the key that the operator has named for a restore, if that is what signed it.
+    async fn open_note(&self, note: &str) -> Result<(Checkpoint, Option<LogKey>), Refusal> {
         let open = || self.key.get().open(note.as_bytes());
         if open() == Err(ProofError::BadSignature) {
             let reached = self.cosigned().map_or(0, |last| last.checkpoint.generation());
-            let agreed = consent::generation(&self.shared.folder, &self.id).map_err(Fault::from)?;
-            let is_restored = |key: &LogKey| {
-                let shown = key.open(note.as_bytes()).ok().map(|it| it.generation());
-                agreed > Some(reached) && shown == agreed
-            };
-            self.key.follow(&self.shared.client, &self.party, is_restored).await;
+            if let Some(agreed) = self.consent()?.filter(|agreed| agreed.generation > reached)
+                && let Some(key) = agreed.key.as_deref().and_then(LogKey::parse)
+                && let Ok(checkpoint) = key.open(note.as_bytes())
+                && checkpoint.generation() == agreed.generation
+            {
+                return Ok((checkpoint, Some(key)));
+            }
+            self.key.follow(&self.shared.client, &self.party).await;
         }
-        open().map_err(|error| match error {
+        open().map(|checkpoint| (checkpoint, None)).map_err(|error| match error {
             ProofError::BadSignature => Refusal(
                 StatusCode::FORBIDDEN,
                 "the key that this witness has for the log did not sign the checkpoint".into(),
@@ -189,11 +205,7 @@ impl Log {
                 StatusCode::UNPROCESSABLE_ENTITY,
                 "the checkpoint is from before the log's last restore".into(),
             )),
-            _ if consent::generation(&self.shared.folder, &self.id).map_err(Fault::from)?
-                == Some(generation) =>
-            {
-                Ok(None)
-            }
+            _ if self.consent()?.is_some_and(|agreed| agreed.generation == generation) => Ok(None),
             _ => {
                 let domain = self.origin().trim_end_matches(&qpc_proof::origin(""));
                 let text = format!(
@@ -202,6 +214,10 @@ impl Log {
                 Err(self.refuse(StatusCode::UNPROCESSABLE_ENTITY, text))
             }
         }
+    }
+
+    fn consent(&self) -> Result<Option<Consent>, Refusal> {
+        Ok(consent::read(&self.shared.folder, &self.id).map_err(Fault::from)?)
     }
 
     fn check_consistency(
@@ -266,7 +282,8 @@ impl Log {
         let key = self.key.get();
         let checkpoint = key.open_short(&key.shorten(&checkpoint))?;
         let keys = Some((self.party.key.as_str().into(), key.as_str().into()));
-        let cosigned = Cosigned { checkpoint, line: line.clone(), audit, keys };
+        let cosigned =
+            Cosigned { checkpoint, line: line.clone(), audit, keys, left_keys: self.key.left() };
         if size > reached {
             tokio::task::block_in_place(|| {
                 self.shared.folder.write(&format!("{}.json", self.id), &cosigned)

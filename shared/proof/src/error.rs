@@ -1,6 +1,6 @@
 //! Why a lookup is refused.
 
-/// The text says what a person should conclude. It quotes no text that the server chose.
+/// The text says what a person should conclude. It quotes no text that the server chose, but for a well-formed key.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProofError {
     #[error(
@@ -16,7 +16,7 @@ pub enum ProofError {
     #[error(
         "the key directory says that it was restored to a time before its key was replaced; \
          whoever has stolen the old key could say the same, so ask its operator, and dismiss this \
-         alarm only if they confirm generation {generation}"
+         alarm only if they confirm generation {generation} and the key {key}"
     )]
     EarlierKey { key: String, generation: u64 },
     #[error(

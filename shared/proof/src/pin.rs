@@ -21,6 +21,9 @@ pub struct Pin {
     /// The checkpoint keys that have handed over to this one, oldest first.
     #[serde(default)]
     earlier_keys: Vec<String>,
+    /// Those that a restore has undone. Their handovers are public, so a thief of one could replay them.
+    #[serde(default)]
+    undone_keys: Vec<String>,
     #[serde(default)]
     allowed: Option<(String, u64)>,
 }
@@ -94,6 +97,7 @@ impl Pin {
             note,
             generation,
             earlier_keys,
+            undone_keys: Vec::new(),
             allowed: None,
         })
     }
@@ -117,8 +121,10 @@ impl Pin {
             .find_map(meet)
             .filter(|_| self.vrf_key[..] == keys.vrf_key[..]);
         let (here, there) = met.ok_or(ProofError::KeysChanged)?;
+        let (left, line) = (&known[here + 1..], &line[there..]);
+        let goes_on = left.is_empty() && !line.iter().any(|key| self.undone_keys.contains(key));
         let next = match Self::open(domain, keys, note) {
-            next if here == self.earlier_keys.len() => next?,
+            next if goes_on => next?,
             Ok(next) if next.generation > self.generation => {
                 let (key, generation) = (next.checkpoint_key.clone(), next.generation);
                 if self.allowed != Some((key.clone(), generation)) {
@@ -128,9 +134,10 @@ impl Pin {
             }
             _ => return Err(ProofError::KeysChanged),
         };
-        let earlier = [&known[..here], &line[there..line.len() - 1]].concat();
-        let kept = &earlier[earlier.len().saturating_sub(KEY_HANDOVERS)..];
-        Ok(Self { earlier_keys: kept.iter().copied().cloned().collect(), ..next })
+        let earlier = [&known[..here], &line[..line.len() - 1]].concat();
+        let undone = self.undone_keys.iter().chain(left.iter().copied());
+        let undone = Vec::from_iter(undone.filter(|key| !line.contains(key)));
+        Ok(Self { earlier_keys: newest(&earlier), undone_keys: newest(&undone), ..next })
     }
 
     /// The log before its last leaf, and that leaf, if `proof` shows that it holds `directory_root`.
@@ -147,4 +154,8 @@ impl Pin {
             .map_err(|_| ProofError::NotInLog)?;
         Ok((Frontier::before_last(self.size, &proof), leaf))
     }
+}
+
+fn newest(keys: &[&String]) -> Vec<String> {
+    keys[keys.len().saturating_sub(KEY_HANDOVERS)..].iter().copied().cloned().collect()
 }

@@ -69,6 +69,7 @@ impl ControlPlane {
                 --initial-cluster=default=http://{peers}"
             ),
         );
+        // Left to itself, it would pass `kubectl exec` on in SPDY, which the stand-in does not speak.
         let mut server = start(
             "kube-apiserver",
             &format!(
@@ -76,6 +77,7 @@ impl ControlPlane {
                 --advertise-address=127.0.0.1 --endpoint-reconciler-type=none
                 --tls-cert-file=tls.crt --tls-private-key-file=tls.key
                 --token-auth-file=tokens.csv --authorization-mode=RBAC
+                --feature-gates=TranslateStreamCloseWebsocketRequests=false
                 --service-account-issuer=https://{address}
                 --service-account-key-file=tls.crt --service-account-signing-key-file=tls.key
                 --service-cluster-ip-range=10.96.0.0/24 --kubelet-preferred-address-types=InternalIP",

@@ -9,7 +9,7 @@ use std::{
 use futures::StreamExt;
 use qpc_runtime::lock;
 use serde_json::{Value, json};
-use testcontainers::core::client::docker_client_instance;
+use testcontainers::core::{CmdWaitFor, ExecCommand, client::docker_client_instance};
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -122,6 +122,16 @@ impl Started {
         let output = self.container.stdout_to_vec().await.unwrap();
         let errors = self.container.stderr_to_vec().await.unwrap();
         String::from_utf8_lossy(&[output, errors].concat()).into()
+    }
+
+    /// The command's output, errors and exit code.
+    pub(super) async fn execute(
+        &self,
+        command: Vec<String>,
+    ) -> anyhow::Result<(Vec<u8>, Vec<u8>, Option<i64>)> {
+        let command = ExecCommand::new(command).with_cmd_ready_condition(CmdWaitFor::exit());
+        let mut run = self.container.exec(command).await?;
+        Ok((run.stdout_to_vec().await?, run.stderr_to_vec().await?, run.exit_code().await?))
     }
 
     async fn ended(&self) {

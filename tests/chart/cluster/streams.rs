@@ -1,4 +1,4 @@
-//! The kubelet's port, through which the API server gets logs and forwards ports.
+//! The kubelet's port, through which the API server gets logs, runs commands and forwards ports.
 
 use std::sync::Arc;
 
@@ -7,6 +7,7 @@ use futures::{SinkExt, StreamExt};
 use qpc_runtime::lock;
 use qpc_tls::Identity;
 use rustls::sign::SingleCertAndKey;
+use serde_json::json;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{TcpListener, TcpStream},
@@ -14,10 +15,14 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_tungstenite::{
     WebSocketStream,
-    tungstenite::{Message, handshake::derive_accept_key, protocol::Role},
+    tungstenite::{
+        Message,
+        handshake::derive_accept_key,
+        protocol::{CloseFrame, Role, frame::coding::CloseCode},
+    },
 };
 
-use super::kubelet::Kubelet;
+use super::{kubelet::Kubelet, pod::Started};
 
 type Stream = BufReader<TlsStream<TcpStream>>;
 
@@ -50,31 +55,70 @@ impl Kubelet {
             return Ok(stream.shutdown().await?);
         }
 
+        if action == "exec" {
+            let query = target.split_once('?').context("no command")?.1;
+            return execute(upgrade(stream, &head, "v5").await?, &pod, query).await;
+        }
+
         let port: u16 = rest.strip_prefix("port=").context("no port")?.parse()?;
-        let mut headers = head.lines().filter_map(|line| line.split_once(": "));
-        let key = headers.find(|(name, _)| name.eq_ignore_ascii_case("Sec-WebSocket-Key"));
-        let accept = derive_accept_key(key.context("only WebSocket is served")?.1.as_bytes());
-        let answer = format!(
-            "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
-            Sec-WebSocket-Accept: {accept}\r\nSec-WebSocket-Protocol: v4.channel.k8s.io\r\n\r\n"
-        );
-        stream.write_all(answer.as_bytes()).await?;
-        stream.flush().await?;
+        let socket = upgrade(stream, &head, "v4").await?;
         let inner = TcpStream::connect((pod.address.context("the pod has ended")?, port)).await?;
         drop(pod);
-        forward(WebSocketStream::from_raw_socket(stream, Role::Server, None).await, inner, port)
-            .await
+        forward(socket, inner, port).await
     }
 }
 
-/// A message's first byte is its channel: 0 for data and 1 for errors. Each begins with the port.
+async fn upgrade(
+    mut stream: Stream,
+    head: &str,
+    version: &str,
+) -> anyhow::Result<WebSocketStream<Stream>> {
+    let mut headers = head.lines().filter_map(|line| line.split_once(": "));
+    let key = headers.find(|(name, _)| name.eq_ignore_ascii_case("Sec-WebSocket-Key"));
+    let accept = derive_accept_key(key.context("only WebSocket is served")?.1.as_bytes());
+    let answer = format!(
+        "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
+        Sec-WebSocket-Accept: {accept}\r\nSec-WebSocket-Protocol: {version}.channel.k8s.io\r\n\r\n"
+    );
+    stream.write_all(answer.as_bytes()).await?;
+    stream.flush().await?;
+    Ok(WebSocketStream::from_raw_socket(stream, Role::Server, None).await)
+}
+
+/// A message's first byte is its channel.
+fn framed(channel: u8, bytes: &[u8]) -> Message {
+    Message::binary([&[channel], bytes].concat())
+}
+
+/// The channels are 1 for output, 2 for errors and 3 for the outcome. The command gets no input.
+async fn execute(
+    mut socket: WebSocketStream<Stream>,
+    pod: &Started,
+    query: &str,
+) -> anyhow::Result<()> {
+    let pairs = url::form_urlencoded::parse(query.as_bytes());
+    let words = pairs.filter(|(name, _)| name == "command").map(|(_, word)| word.into_owned());
+    let (output, errors, code) = pod.execute(words.collect()).await?;
+    let outcome = match code {
+        Some(0) => json!({"status": "Success"}),
+        code => json!({"status": "Failure", "message": format!("it ended with {code:?}")}),
+    };
+    for (channel, bytes) in [(1, output), (2, errors), (3, outcome.to_string().into())] {
+        socket.send(framed(channel, &bytes)).await?;
+    }
+    let normal = CloseFrame { code: CloseCode::Normal, reason: "".into() };
+    socket.close(Some(normal)).await?;
+    while socket.next().await.transpose()?.is_some() {}
+    Ok(())
+}
+
+/// The channels are 0 for data and 1 for errors. Each begins with the port.
 async fn forward(
     socket: WebSocketStream<Stream>,
     mut inner: TcpStream,
     port: u16,
 ) -> anyhow::Result<()> {
     let ((mut sink, mut messages), (mut reader, mut writer)) = (socket.split(), inner.split());
-    let framed = |channel: u8, bytes: &[u8]| Message::binary([&[channel], bytes].concat());
     let outwards = async {
         for channel in [0, 1] {
             sink.send(framed(channel, &port.to_le_bytes())).await?;

@@ -65,10 +65,13 @@ impl Kubelet {
             }
             kind => panic!("the stand-in for the kubelet has no volumes of the kind {kind}"),
         };
-        let object = self.api.get(&format!("{collection}/{}", text(&source["name"]))).await?;
+        let name = text(source.get("secretName").unwrap_or(&source["name"]));
+        let Some(object) = self.api.get(&format!("{collection}/{name}")).await else {
+            return (source["optional"] == true).then(Files::new);
+        };
         let content = |key: &str| {
             let content = object["data"][key].as_str();
-            let content = content.unwrap_or_else(|| panic!("{} has no {key}", source["name"]));
+            let content = content.unwrap_or_else(|| panic!("{name} has no {key}"));
             if kind == "secret" { BASE64_STANDARD.decode(content).unwrap() } else { content.into() }
         };
         Some(match items(&source["items"]) {

@@ -169,11 +169,18 @@ async fn a_restore_to_an_earlier_checkpoint_key_is_followed_only_by_those_who_ag
     }
     let checkpoint = stack.directory_get("checkpoint").await;
     let generation = checkpoint.lines().find_map(|line| line.strip_prefix("generation ")).unwrap();
-    assert!(!is_cosigned(&stack).await);
-    witness.command().args(["--follow-restore", "localhost", generation]).run().await.ok();
+    let key = stack.directory_get("key").await;
+    let agree = || witness.command().args(["--follow-restore", "localhost", generation]);
+    agree().arg("nonsense").run().await.fails(2, "no key of the directory");
+    agree().run().await.ok();
+    let request = format!("old 0\n\n{checkpoint}");
+    let answer = qpc_tests::post(witness.address(), "/add-checkpoint", &request).await;
+    assert_eq!(answer.unwrap().0, 403);
+    agree().arg(&key).run().await.ok();
     eventually("a cosignature", async || is_cosigned(&stack).await).await;
 
     let dismissed = alice.json(&["directory", "dismiss", "--yes"]).await;
+    assert!(dismissed[0].to_string().contains(key.trim()));
     assert_eq!(dismissed[0]["kind"], "earlier_key");
     alice.ok(&["check-key", "bob"]).await;
 

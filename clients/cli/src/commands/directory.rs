@@ -52,13 +52,15 @@ async fn check(client: &Client, out: Output) -> Result {
 }
 
 async fn dismiss(client: &Client, out: Output, consent: Consent) -> Result {
-    let alarms = Vec::from_iter(client.alarms().await?.iter().map(ToString::to_string));
+    let shown = client.alarms().await?;
+    let alarms = Vec::from_iter(shown.iter().map(ToString::to_string));
     if alarms.is_empty() {
         output::complain("note", "no alarm stands");
         return Ok(());
     }
     consent.ask(&format!("messages will be sent again, though {}", alarms.join(". Also, ")))?;
-    client.dismiss_alarms().await?.iter().try_for_each(|alarm| out.print(Item::dismissed(alarm)))
+    let dismissed = client.dismiss_shown_alarms(shown).await?;
+    dismissed.iter().try_for_each(|alarm| out.print(Item::dismissed(alarm)))
 }
 
 async fn evidence(client: &Client, out: Output) -> Result {

@@ -57,7 +57,12 @@ impl Client {
     /// Lets sending go on, and returns the alarms that stood. A lie that lasts raises its alarm
     /// again. The evidence is kept. After [`AlarmKind::EarlierKey`], the device follows that restore.
     pub async fn dismiss_alarms(&self) -> Result<Vec<Alarm>> {
-        self.with_synced(|device| device.dismiss_alarms()).await
+        self.with_synced(|device| device.dismiss_alarms(&device.alarms()?)).await
+    }
+
+    /// As [`Self::dismiss_alarms`], for just those that a person has been shown. Any that was raised meanwhile stands.
+    pub async fn dismiss_shown_alarms(&self, shown: Vec<Alarm>) -> Result<Vec<Alarm>> {
+        self.with_synced(move |device| device.dismiss_alarms(&shown)).await
     }
 
     /// Up to 16 pairs of checkpoints. Those that prove a fork by themselves come first.

@@ -50,10 +50,11 @@ impl Device<'_> {
         self.notify(Event::Alarm(alarm.clone()))
     }
 
-    /// Returns those that stood.
-    pub(crate) fn dismiss_alarms(&self) -> Result<Vec<Alarm>> {
-        let alarms = self.alarms()?;
-        ALARMS.all(self.txn).delete(&())?;
+    /// Returns those of `shown` that stood.
+    pub(crate) fn dismiss_alarms(&self, shown: &[Alarm]) -> Result<Vec<Alarm>> {
+        let (alarms, others): (Vec<_>, _) =
+            self.alarms()?.into_iter().partition(|alarm| shown.contains(alarm));
+        ALARMS.all(self.txn).put(&(), &others)?;
         for alarm in &alarms {
             let Some((key, generation)) = alarm.restore.clone() else { continue };
             let domain = alarm.domain.clone().unwrap_or_else(|| self.me.address.domain());
@@ -82,12 +83,9 @@ impl Device<'_> {
                 self.known_state(*id)?.unwrap_or_default().members().cloned().collect()
             }
         };
-        let concerns = |alarm: &Alarm| {
-            alarm
-                .domain
-                .as_ref()
-                .is_none_or(|domain| members.iter().any(|it| domain.owns(it.as_str())))
-        };
-        Ok(alarms.into_iter().find(concerns).map(|alarm| Error::Stopped(alarm.into())))
+        Ok(alarms
+            .into_iter()
+            .find(|alarm| alarm.concerns(&members))
+            .map(|alarm| Error::Stopped(alarm.into())))
     }
 }

@@ -467,7 +467,8 @@ impl<'a> Device<'a> {
         (channel.era, channel.epoch) = (state.era, group.epoch());
         (channel.repair, channel.cleared, channel.replace_after) = (Repair::No, None, None);
         channel.unbroken |= (channel.era, channel.epoch) == (0, 1);
-        self.settle_outbox(channel, position)?;
+        // Whatever position a hub has claimed, what it acknowledged was for the last epoch's readers.
+        self.settle_outbox(channel, u64::MAX)?;
         self.note_readers(channel, &leaves, was_outside)?;
         self.returned(channel, &state);
         self.review(channel, &state, &leaves)?;

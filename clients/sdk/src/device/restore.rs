@@ -65,8 +65,7 @@ impl Device<'_> {
     /// The directories have been asked. A hub that makes a device skip with no signed notice could be
     /// dropping messages, so that is a gap.
     pub(crate) fn settle_leaps(&self) -> Result<()> {
-        let unasked = self.rumours()?;
-        let awaits_consent = self.alarms()?.iter().any(|alarm| alarm.restore.is_some());
+        let (unasked, alarms) = (self.rumours()?, self.alarms()?);
         for skip in UNEXPLAINED.all(self.txn).values()? {
             let mut latest = None;
             for one in &skip.people {
@@ -74,6 +73,8 @@ impl Device<'_> {
             }
             let used = EXPLAINED.all(self.txn).get(&skip.key)?;
             let is_unasked = skip.people.iter().any(|one| unasked.contains(one));
+            let awaits_consent =
+                alarms.iter().any(|alarm| alarm.restore.is_some() && alarm.concerns(&skip.people));
             if let Some(at) =
                 latest.filter(|&at| latest != used && self.is_recent(at, RECOVERY_LIFETIME))
             {

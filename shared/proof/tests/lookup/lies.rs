@@ -73,7 +73,17 @@ async fn only_a_key_that_was_once_pinned_can_come_back_and_only_as_a_person_has_
         check(Some(&agreed), &restored(first, 6).await),
         Err(ProofError::EarlierKey { key, generation: 6 })
     );
-    assert_eq!(check(Some(&agreed), &restored(first, 5).await).unwrap().pin.generation(), 5);
+    let back = check(Some(&agreed), &restored(first, 5).await).unwrap().pin;
+    assert_eq!(back.generation(), 5);
+
+    // The handover that the restore has undone is public, and its key may have leaked.
+    let replayed = async |generation| {
+        let shown = restored(second, generation).await;
+        check(Some(&back), &LookupResponse { keys: response.keys.clone(), ..shown })
+    };
+    let key = second.signer.verifier_key().to_owned();
+    assert_eq!(replayed(5).await, Err(ProofError::KeysChanged));
+    assert_eq!(replayed(6).await, Err(ProofError::EarlierKey { key, generation: 6 }));
 }
 
 #[tokio::test]

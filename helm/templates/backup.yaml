@@ -133,7 +133,7 @@ subjects:
 ---
 {{ include "qpc.job" (dict "root" . "name" "backup-claim" "values" $values
   "container" (dict "command" (list "qpc-ops") "args" (list "backup" "list" "/backups") "volumeMounts" (list (dict "name" "backups" "mountPath" "/backups")))
-  "spec" (dict "restartPolicy" "Never" "automountServiceAccountToken" false "volumes" (list (dict "name" "backups" "persistentVolumeClaim" (dict "claimName" (print $release "-backup")))))
+  "spec" (dict "restartPolicy" "Never" "volumes" (list (dict "name" "backups" "persistentVolumeClaim" (dict "claimName" (print $release "-backup")))))
 ) }}
 {{- end }}
 ---

@@ -8,7 +8,6 @@ mod alerts;
 mod commands;
 mod dashboards;
 mod docs;
-mod leaks;
 // Elsewhere there are no `process_*` metrics, and node-exporter has other names.
 #[cfg(target_os = "linux")]
 mod live;

@@ -8,8 +8,9 @@ use std::{
 
 use futures::StreamExt;
 use qpc_runtime::lock;
+use qpc_tests::{Output, Program};
 use serde_json::{Value, json};
-use testcontainers::core::{CmdWaitFor, ExecCommand, client::docker_client_instance};
+use testcontainers::core::client::docker_client_instance;
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -124,14 +125,8 @@ impl Started {
         String::from_utf8_lossy(&[output, errors].concat()).into()
     }
 
-    /// The command's output, errors and exit code.
-    pub(super) async fn execute(
-        &self,
-        command: Vec<String>,
-    ) -> anyhow::Result<(Vec<u8>, Vec<u8>, Option<i64>)> {
-        let command = ExecCommand::new(command).with_cmd_ready_condition(CmdWaitFor::exit());
-        let mut run = self.container.exec(command).await?;
-        Ok((run.stdout_to_vec().await?, run.stderr_to_vec().await?, run.exit_code().await?))
+    pub(super) async fn execute(&self, command: Vec<String>) -> Output {
+        Program::new("docker").args(["exec", self.container.id()]).args(command).run().await
     }
 
     async fn ended(&self) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context as _, bail};
 use futures::{SinkExt, StreamExt};
 use qpc_runtime::lock;
+use qpc_tests::Output;
 use qpc_tls::Identity;
 use rustls::sign::SingleCertAndKey;
 use serde_json::json;
@@ -98,13 +99,13 @@ async fn execute(
 ) -> anyhow::Result<()> {
     let pairs = url::form_urlencoded::parse(query.as_bytes());
     let words = pairs.filter(|(name, _)| name == "command").map(|(_, word)| word.into_owned());
-    let (output, errors, code) = pod.execute(words.collect()).await?;
+    let Output { code, stdout, stderr, .. } = pod.execute(words.collect()).await;
     let outcome = match code {
-        Some(0) => json!({"status": "Success"}),
-        code => json!({"status": "Failure", "message": format!("it ended with {code:?}")}),
+        0 => json!({"status": "Success"}),
+        code => json!({"status": "Failure", "message": format!("it ended with {code}")}),
     };
-    for (channel, bytes) in [(1, output), (2, errors), (3, outcome.to_string().into())] {
-        socket.send(framed(channel, &bytes)).await?;
+    for (channel, text) in [(1, stdout), (2, stderr), (3, outcome.to_string())] {
+        socket.send(framed(channel, text.as_bytes())).await?;
     }
     let normal = CloseFrame { code: CloseCode::Normal, reason: "".into() };
     socket.close(Some(normal)).await?;

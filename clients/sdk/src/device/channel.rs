@@ -126,6 +126,9 @@ pub(super) struct Channel {
     pub(super) is_returning: bool,
     #[serde(default)]
     pub(super) owes_resend: bool,
+    /// A restore may have lost changes of members or rights, which the server takes only from an admin's commit.
+    #[serde(default)]
+    pub(super) owes_roster: bool,
 }
 
 /// Whether this device owes the channel a commit, which restores its keys, capability and roster.
@@ -221,6 +224,7 @@ impl Channel {
             doubt: 0,
             is_returning: false,
             owes_resend: false,
+            owes_roster: false,
         }
     }
 
@@ -267,7 +271,7 @@ impl Channel {
 
     /// When this device must next commit.
     pub(super) fn commit_due(&self, now: Timestamp) -> Repair {
-        if self.holds_revoked || self.declined {
+        if self.holds_revoked || self.declined || self.owes_roster {
             Repair::Now
         } else if self.has_old_keys(now) {
             self.repair.max(Repair::BeforeSending)
@@ -455,7 +459,7 @@ impl<'a> Device<'a> {
         cause: Cause,
     ) -> Result<()> {
         let (state, leaves) = (group.state()?, group.leaves()?);
-        let was_outside = channel.slot.is_none();
+        let (was_outside, is_new_era) = (channel.slot.is_none(), state.era != channel.era);
         self.drop_pending(channel)?;
         match channel.slot.replace(group.slot()) {
             Some(old) if old != group.slot() => old.clear(self.txn)?,
@@ -470,7 +474,7 @@ impl<'a> Device<'a> {
         // Whatever position a hub has claimed, what it acknowledged was for the last epoch's readers.
         self.settle_outbox(channel, u64::MAX)?;
         self.note_readers(channel, &leaves, was_outside)?;
-        self.returned(channel, &state);
+        self.returned(channel, &state, is_new_era);
         self.review(channel, &state, &leaves)?;
         self.note_membership(channel, state, Some(&leaves), cause)
     }

@@ -9,7 +9,7 @@ use qpc_wire::{ChannelId, limits::LEAPS, pb};
 
 use super::{
     Device,
-    channel::{CHANNELS, CURRENT, Channel, Repair, Standing},
+    channel::{CHANNELS, CURRENT, Channel, Standing},
     restore::Skip,
 };
 use crate::{Conversation, Error, Result, mls::GroupState};
@@ -121,13 +121,12 @@ impl Device<'_> {
         Ok(())
     }
 
-    /// The device is in the channel's group again, which has this state.
-    pub(super) fn returned(&self, channel: &mut Channel, state: &GroupState) {
-        // The server takes removals and rights only from one whom its backup has as an admin.
-        let was_admin =
-            state.charters.iter().any(|charter| charter.admins.contains_key(&self.me.address));
-        if std::mem::take(&mut channel.is_returning) && was_admin {
-            channel.repair = Repair::Now;
+    /// The device is in an epoch with this state. A new era may bring changes that only others had seen.
+    pub(super) fn returned(&self, channel: &mut Channel, state: &GroupState, is_new_era: bool) {
+        if std::mem::take(&mut channel.is_returning) || is_new_era && channel.leapt > 0 {
+            // The server takes removals and rights only from one whom its backup has as an admin.
+            channel.owes_roster |=
+                state.charters.iter().any(|charter| charter.admins.contains_key(&self.me.address));
         }
     }
 
@@ -146,6 +145,10 @@ impl Device<'_> {
             self.expect_restore_notice(channel, Skip::Leap)?;
         } else if channel.leapt >= leap.end || is_in_group && channel.cursor < leap.start {
             return Ok(());
+        } else if is_in_group && let Some(state) = self.known_state(channel.id)? {
+            // An invitation has taken this device over the leap before it heard of that.
+            channel.leapt = leap.end;
+            self.returned(channel, &state, state.era > 0);
         }
         channel.leapt = channel.leapt.max(leap.end);
         self.begin_recovery(channel, leap.kept..leap.end)

@@ -153,6 +153,7 @@ impl Device<'_> {
         PENDING_REQUESTS.all(self.txn).delete(&channel.id)?;
         channel.note_fresh_keys(self.now);
         channel.owed_notes.clear();
+        channel.owes_roster &= channel.slot.is_none();
         let cause = match channel.slot {
             None if !pending.creates => Cause::Joined { is_news: pending.shows_gap },
             _ => Cause::Own,

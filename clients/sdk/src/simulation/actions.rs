@@ -87,7 +87,7 @@ impl World {
         self.sync_until_quiet()
     }
 
-    fn sync_until_quiet(&mut self) -> Result<(), String> {
+    pub(super) fn sync_until_quiet(&mut self) -> Result<(), String> {
         let heads =
             |world: &Self| world.server.lock().logs.values().map(|log| log.head()).sum::<u64>();
         for _ in 0..10 {
@@ -97,8 +97,11 @@ impl World {
                 self.sync(phone);
             }
             self.finish_tasks()?;
-            let is_busy =
-                |&index: &usize| !self.phones[index].inspect(|device| device.due(false)).is_empty();
+            let is_busy = |&index: &usize| {
+                let phone = &self.phones[index];
+                let due = phone.inspect(|device| device.due(false));
+                due.iter().any(|it| !self.server.lock().keeps_waiting(&phone.me.address, it))
+            };
             if heads(self) == before && !self.live().iter().any(is_busy) {
                 return Ok(());
             }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use qpc_wire::{DeviceId, ErrorCode, WireError, pb};
+use qpc_wire::{DeviceId, ErrorCode, WireError, limits::ENTRIES_PER_CALL, pb};
 use sha2::{Digest, Sha256};
 
 use super::{below, text_of};
@@ -161,7 +161,8 @@ impl Log {
             .entries
             .split_at(self.entries.partition_point(|entry| entry.position <= self.expired));
         let is_commit = |entry: &&pb::Entry| entry.kind() == pb::EntryKind::Commit;
-        let unread = kept.iter().filter(|entry| (after + 1..=head).contains(&entry.position));
+        let last = head.min(after.max(self.expired) + ENTRIES_PER_CALL as u64);
+        let unread = kept.iter().filter(|entry| (after + 1..=last).contains(&entry.position));
         let entries: Vec<_> = unread.take(1 + below(8)).cloned().collect();
         Ok(pb::FetchResponse {
             leaps: if entries.is_empty() && after < head { self.leaps.clone() } else { Vec::new() },

@@ -4,14 +4,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use qpc_identity::Address;
-use qpc_wire::{DeviceId, Log as LogId, pb};
+use qpc_wire::{ChannelId, DeviceId, Log as LogId, pb};
 
 use super::{
     below,
     channel::Log,
     promises::{Outcome, converged, require},
     server::Server,
-    world::World,
+    world::{Phone, World},
 };
 use crate::{Conversation, Event};
 
@@ -26,9 +26,15 @@ impl Server {
         self.generation * qpc_wire::limits::GENERATION_SPAN
     }
 
+    /// Whoever was removed from a group, and has not heard, waits to be put back until the recovery ends.
+    pub(super) fn keeps_waiting(&self, address: &Address, conversation: &Conversation) -> bool {
+        let log = conversation.group().and_then(|id| self.logs.get(&LogId::Channel(id)));
+        self.is_recovering && log.is_some_and(|log| !log.members.contains_key(address.as_str()))
+    }
+
     /// Gives the logs that are lost.
     fn restore(&mut self, mut backup: Logs) -> Logs {
-        self.generation += 1;
+        (self.generation, self.is_recovering) = (self.generation + 1, true);
         let floor = self.floor();
         for (id, log) in &mut backup {
             if let LogId::Channel(_) = id {
@@ -59,6 +65,9 @@ impl World {
         let lost = self.server.lock().restore(backup);
         self.take_turns(30..30 + below(12), CHAT);
         self.settle()?;
+        self.say("-- the recovery ends".into());
+        self.server.lock().is_recovering = false;
+        self.sync_until_quiet()?;
 
         let server = self.server.lock();
         let phones: Vec<_> =
@@ -66,8 +75,32 @@ impl World {
         for (id, log) in server.channels() {
             converged(id, log, &phones)?;
         }
-        for (id, log) in lost.iter().chain(&server.logs) {
+        // A message that is sent again is owed to those who were its readers at first.
+        let mut logs = server.logs.clone();
+        let first_copies = lost.values().flat_map(|log| &log.messages);
+        let texts = BTreeSet::from_iter(first_copies.map(|(text, _)| text));
+        logs.values_mut().for_each(|log| log.messages.retain(|(text, _)| !texts.contains(text)));
+        for (id, log) in lost.iter().chain(&logs) {
             self.all_arrived(&server, *id, log)?;
+        }
+        for (id, log) in &lost {
+            self.none_strayed(*id, log)?;
+        }
+        Ok(())
+    }
+
+    /// No acknowledged message of `log` is shown by a device that was no reader when it was stored.
+    fn none_strayed(&self, id: LogId, log: &Log) -> Outcome {
+        let LogId::Channel(id) = id else { return Ok(()) };
+        let sends = self.sends.borrow();
+        for phone in &self.phones {
+            let is_stray = |(text, readers): &&(String, BTreeSet<DeviceId>)| {
+                !readers.contains(&phone.me.leaf().id())
+                    && sends.iter().any(|send| send.text == *text && send.is_acknowledged)
+                    && phone.shown(id, log).contains(text)
+            };
+            let strays = Vec::from_iter(log.messages.iter().filter(is_stray).map(|it| &it.0));
+            require(strays.is_empty(), || format!("closed: {} shows {strays:?}", phone.name()))?;
         }
         Ok(())
     }
@@ -90,19 +123,7 @@ impl World {
         for phone in
             (0..self.phones.len()).filter(|&index| stayed(index)).map(|index| &self.phones[index])
         {
-            let peer = log.members.keys().find(|peer| *peer != phone.me.address.as_str());
-            let conversation = match peer.filter(|_| log.is_direct) {
-                Some(peer) => Conversation::Direct(Address::from_canonical(peer).unwrap()),
-                None => Conversation::Group(id),
-            };
-            let text =
-                |event| if let Event::Message(message) = event { Some(message.text) } else { None };
-            let shown: Vec<_> = phone
-                .inspect(|device| device.history(&conversation, 0))
-                .events
-                .into_iter()
-                .filter_map(text)
-                .collect();
+            let shown = phone.shown(id, log);
             for (text, _) in
                 log.messages.iter().filter(|message| is_owed(message, phone.me.leaf().id()))
             {
@@ -113,5 +134,20 @@ impl World {
             }
         }
         Ok(())
+    }
+}
+
+impl Phone {
+    /// The texts in its history of the conversation that `log` carries.
+    fn shown(&self, id: ChannelId, log: &Log) -> Vec<String> {
+        let peer = log.members.keys().find(|peer| *peer != self.me.address.as_str());
+        let conversation = match peer.filter(|_| log.is_direct) {
+            Some(peer) => Conversation::Direct(Address::from_canonical(peer).unwrap()),
+            None => Conversation::Group(id),
+        };
+        let text =
+            |event| if let Event::Message(message) = event { Some(message.text) } else { None };
+        let events = self.inspect(|device| device.history(&conversation, 0)).events;
+        events.into_iter().filter_map(text).collect()
     }
 }

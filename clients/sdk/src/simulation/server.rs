@@ -34,6 +34,8 @@ pub(super) struct Server {
     pub(super) trace: Vec<String>,
     /// How often it has been restored.
     pub(super) generation: u64,
+    /// Whether the last restore is within retention.
+    pub(super) is_recovering: bool,
     pub(super) packages: BTreeMap<DeviceId, pb::UploadKeyPackagesRequest>,
     lists: BTreeMap<Address, (u64, Bytes)>,
     handovers: BTreeMap<Bytes, Bytes>,
@@ -93,9 +95,10 @@ impl Server {
                 serve(body, |request: pb::GetWelcomeRequest| self.welcome(device, request))
             }
             Method::GetGroupInfo => serve(body, |request: pb::GetGroupInfoRequest| {
-                let (no_channel, no_member) = match self.generation {
-                    0 => (ErrorCode::NoSuchChannel, ErrorCode::ChannelAccessDenied),
-                    _ => (ErrorCode::ChannelLost, ErrorCode::MemberLost),
+                let (no_channel, no_member) = if self.is_recovering {
+                    (ErrorCode::ChannelLost, ErrorCode::MemberLost)
+                } else {
+                    (ErrorCode::NoSuchChannel, ErrorCode::ChannelAccessDenied)
                 };
                 let log = self.channel(&request.channel).or(refusal(no_channel))?;
                 if !log.members.contains_key(caller.address.as_str()) {
@@ -215,7 +218,7 @@ impl Server {
             self.logs
                 .insert(LogId::Channel(id), Log { is_direct: new.direct, leaps, ..Log::default() });
         }
-        let (floor, is_recovering) = (self.floor(), self.generation > 0);
+        let (floor, is_recovering) = (self.floor(), self.is_recovering);
         let damages = std::mem::take(&mut self.damages_next_commit);
         let log = self.channel(&request.channel)?;
         let removed = log.commit(caller.address.as_str(), &request, is_recovering)?;
@@ -259,7 +262,7 @@ impl Server {
         pb::ListLogsResponse {
             logs: self.logs.iter().filter_map(status).collect(),
             generation: self.generation,
-            is_recovering: self.generation > 0,
+            is_recovering: self.is_recovering,
         }
     }
 

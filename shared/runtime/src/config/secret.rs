@@ -198,8 +198,10 @@ mod fuzz {
 
     #[test]
     fn what_is_read_is_written_with_the_same_versions() {
-        let samples =
-            ["key", "a\nb\n#qpc staged \"c\"\n#qpc previous \"d\\ne\"\n#qpc previous \"\""];
+        let samples = [
+            "key\n#qpc staged \"next\"",
+            "a\nb\n#qpc staged \"c\"\n#qpc previous \"d\\ne\"\n#qpc previous \"\"",
+        ];
         qpc_fuzz::fuzz_text("secret-versions", &samples, |text| {
             let secret = Secret::from_text(text);
             let again = Secret::from_text(&secret.to_text());

@@ -34,8 +34,10 @@ help:
 demo: setup build
 	@scripts/demo
 
-test: setup lint build
+# Built without the tests, the binaries take other features of half the dependencies, which would compile twice.
+test: setup lint
 	@scripts/setup openssl curl age pgbouncer moto helm kubernetes_validate prometheus
+	$(LINKER) $(CARGO) build --locked --workspace --bins --tests
 	$(LINKER) $(CARGO) test --locked --workspace
 
 test-full: test

@@ -18,6 +18,7 @@ use super::{Keys, flow, kinds};
 const READY: &str = r#""message":"ready""#;
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full keys`"]
 async fn a_server_on_a_configuration_file_follows_every_rotation_and_starts_again() {
     let (stack, gateway) = (Stack::start().await, Port::free());
     let (owner, file) =

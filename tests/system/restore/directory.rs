@@ -187,6 +187,6 @@ async fn a_restore_to_an_earlier_checkpoint_key_is_followed_only_by_those_who_ag
     // After a break-in the operator rotates at once, and the lost account must still come back.
     stack.ops(&["keys", "rotate", "transparency"]).await.ok();
     alice.ok(&["check-key", "carol"]).await;
-    bob.send("carol", "welcome back").await;
+    bob.ok(&["check-key", "carol"]).await;
     alice.ok(&["directory", "check"]).await;
 }

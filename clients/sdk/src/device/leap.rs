@@ -132,8 +132,10 @@ impl Device<'_> {
 
     fn take_leap(&self, channel: &mut Channel, leap: &pb::Leap) -> Result<()> {
         let is_in_group = channel.slot.is_some();
-        if channel.ended || channel.cursor == 0 {
+        if channel.ended {
             channel.leapt = channel.leapt.max(leap.end);
+            return Ok(());
+        } else if channel.cursor == 0 {
             return Ok(());
         } else if (leap.start..leap.end).contains(&channel.cursor) {
             self.settle_outbox(channel, leap.end)?;
@@ -146,7 +148,7 @@ impl Device<'_> {
         } else if channel.leapt >= leap.end || is_in_group && channel.cursor < leap.start {
             return Ok(());
         } else if is_in_group && let Some(state) = self.known_state(channel.id)? {
-            // An invitation has taken this device over the leap before it heard of that.
+            // This device has joined past the leap.
             channel.leapt = leap.end;
             self.returned(channel, &state, state.era > 0);
         }

@@ -66,7 +66,7 @@ impl Device<'_> {
         }
         if channel.pending.as_ref().is_some_and(|pending| pending.shows_gap)
             && position > channel.cursor + 1
-            && !channel.is_returning
+            && !self.will_be_resent(&channel, position)?
         {
             self.record_gap(
                 &channel.conversation,

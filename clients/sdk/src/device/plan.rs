@@ -177,6 +177,9 @@ impl Device<'_> {
         {
             return Err(Error::NoKeyPackage(peer.clone()));
         }
+        if !draft.missing.is_empty() {
+            self.readers_changed(&channel)?;
+        }
         channel.passed_over.retain(|_, since| self.is_recent(*since, PASS_OVER));
         channel
             .passed_over

@@ -149,7 +149,7 @@ impl Device<'_> {
         let (first, mut expected) =
             earlier.map_or((first, BTreeSet::new()), |it| (it.first.min(first), it.expected));
         expected.extend(roster.iter().cloned());
-        READERS_SINCE.all(self.txn).delete(&channel.conversation)?;
+        self.readers_changed(channel)?;
         let due = if has_lost_any { first..count } else { count..count };
         channel.owes_resend = !due.is_empty();
         let recovery =
@@ -168,14 +168,20 @@ impl Device<'_> {
         channel.has_roster = true;
         let Some(mut recovery) = self.recovery(&channel.conversation)? else { return Ok(()) };
         let is_back = |leaf: &Leaf| {
-            recovery.expected.contains(leaf) && (was_outside || !recovery.served.contains(leaf))
+            (recovery.expected.contains(leaf) || channel.passed_over.contains_key(&leaf.id()))
+                && (was_outside || !recovery.served.contains(leaf))
         };
         if leaves.iter().filter(|&leaf| *leaf != self.me.leaf()).any(is_back) {
             self.send_all_again(channel, &mut recovery)?;
         }
         recovery.expected.extend(leaves.iter().cloned());
-        READERS_SINCE.all(self.txn).delete(&channel.conversation)?;
+        self.readers_changed(channel)?;
         self.save_recovery(channel, &Recovery { served: leaves.clone(), ..recovery })
+    }
+
+    /// What is sent from now on is for other devices than before.
+    pub(super) fn readers_changed(&self, channel: &Channel) -> Result<()> {
+        Ok(READERS_SINCE.all(self.txn).delete(&channel.conversation)?)
     }
 
     /// A device has joined by external commit, perhaps in place of a leaf that was of no use to it.
@@ -273,16 +279,22 @@ impl Device<'_> {
         Ok((channel.last_commit, end, messages))
     }
 
-    /// The group's devices, and those of its members that a restore has left outside.
+    /// The group's devices, and those of its members that are outside through a restore or for want of a KeyPackage.
     fn readers(&self, channel: &Channel) -> Result<BTreeSet<DeviceId>> {
         let mut all = ROSTERS.all(self.txn).get(&channel.id)?.unwrap_or_default();
+        let members = BTreeSet::from_iter(self.people_of(channel)?);
         if let Some(recovery) = self.recovery(&channel.conversation)? {
-            let members = BTreeSet::from_iter(self.people_of(channel)?);
             all.extend(
                 recovery.expected.into_iter().filter(|leaf| members.contains(&leaf.address)),
             );
         }
-        Ok(all.iter().map(Leaf::id).collect())
+        let mut ids = BTreeSet::from_iter(all.iter().map(Leaf::id));
+        for address in members.iter().filter(|_| !channel.passed_over.is_empty()) {
+            let Some((record, _)) = self.contact(address)? else { continue };
+            let devices = record.devices().iter().map(|key| key.device_id(address));
+            ids.extend(devices.filter(|id| channel.passed_over.contains_key(id)));
+        }
+        Ok(ids)
     }
 
     fn send_all_again(&self, channel: &mut Channel, recovery: &mut Recovery) -> Result<()> {
@@ -308,7 +320,7 @@ impl Device<'_> {
     fn save_roster(&self, channel: &Channel, leaves: &BTreeSet<Leaf>) -> Result<()> {
         if ROSTERS.all(self.txn).get(&channel.id)?.as_ref() != Some(leaves) {
             ROSTERS.all(self.txn).put(&channel.id, leaves)?;
-            READERS_SINCE.all(self.txn).delete(&channel.conversation)?;
+            self.readers_changed(channel)?;
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use qpc_identity::{Address, Domain};
 use qpc_proof::{Audit, Pin};
-use qpc_wire::ChannelId;
+use qpc_wire::{ChannelId, limits::GENERATION_SPAN};
 use serde::{Deserialize, Serialize};
 
 use super::{Device, Progress, channel::Channel, resend::RECOVERY_LIFETIME};
@@ -97,6 +97,15 @@ impl Device<'_> {
     pub(crate) fn set_password_lost(&self, is_lost: bool) -> Result<()> {
         let row = PASSWORD_LOST.all(self.txn);
         Ok(if is_lost { row.put(&(), &()) } else { row.delete(&()) }?)
+    }
+
+    /// Whether the members will send again what this device has missed before it joins at `position`.
+    pub(super) fn will_be_resent(&self, channel: &Channel, position: u64) -> Result<bool> {
+        // A restore may have lost its invitation, and its KeyPackages too.
+        let is_first_time = channel.cursor == 0 && position > GENERATION_SPAN;
+        let noticed = NOTICED.all(self.txn).get(&self.me.address.domain())?;
+        Ok(channel.is_returning
+            || is_first_time && noticed.is_some_and(|at| self.is_recent(at, RECOVERY_LIFETIME)))
     }
 
     pub(super) fn ask_about_skips(&self) -> Result<()> {

@@ -265,7 +265,7 @@ services:
       QPC_AUTH_TOKEN_FILE: /secrets/sign-up/token
       QPC_DB_KEY_FILE: /secrets/db-key/key
     mem_limit: 512m
-    healthcheck: {disable: true}
+    healthcheck: {test: [CMD, test, -w, /backups], interval: 10s}
     networks: [default, database]
     volumes:
       - authorities:/secrets/authorities:ro

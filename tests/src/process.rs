@@ -274,7 +274,9 @@ impl Output {
     /// Asserts exit code 0.
     #[track_caller]
     pub fn ok(self) -> Self {
-        assert_eq!(self.code, 0, "{:.2000}\n{:.4000}", self.stdout, self.stderr);
+        // An error comes last.
+        let end = self.stderr.ceil_char_boundary(self.stderr.len().saturating_sub(4000));
+        assert_eq!(self.code, 0, "{:.2000}\n{}", self.stdout, &self.stderr[end..]);
         self
     }
 

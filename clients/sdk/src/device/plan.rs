@@ -60,7 +60,7 @@ impl Device<'_> {
             let is_done = !has_unsent && matches!(intent, None | Some(Intent::Leave));
             return Ok(if is_done { Step::Done } else { Step::Refuse(not_a_member()) });
         };
-        let intent = channel.intent(intent);
+        let (asked, intent) = (intent, channel.intent(self.unless_owing(&channel, intent)?));
         let due = channel.commit_due(self.now);
         let owes_resend = channel.owes_resend && intent.is_none();
         if channel.awaits_copy {
@@ -98,7 +98,7 @@ impl Device<'_> {
                     if self.may_start_afresh(&channel, &addresses)? =>
                 {
                     self.start_afresh(channel, Error::Unproved(addresses))?;
-                    return self.next_step(conversation, intent, started);
+                    return self.next_step(conversation, asked, started);
                 }
                 outcome => outcome?,
             };
@@ -131,7 +131,7 @@ impl Device<'_> {
         if owes_resend && !self.has_sealed(&channel)? {
             let request = self.seal_resend(&mut channel, &mut group)?;
             group.keep(self.groups)?;
-            let next = || self.next_step(conversation, None, started);
+            let next = || self.next_step(conversation, asked, started);
             return request.map_or_else(next, |request| Ok(Step::Resend(channel.id, request)));
         }
         let batch = self.seal_batch(&mut channel, &mut group)?;
@@ -152,7 +152,7 @@ impl Device<'_> {
         if channel.pending.is_some() || channel.awaited.is_some() || self.must_join(&channel)? {
             return Ok(None);
         }
-        let group = self.group(&channel)?;
+        let (group, intent) = (self.group(&channel)?, self.unless_owing(&channel, intent)?);
 
         let Ok(mut draft) = self.draft(&channel, group.as_ref(), intent, Timestamp::default())?
         else {
@@ -268,6 +268,19 @@ impl Device<'_> {
             (None, _) => return Ok(None),
         };
         Ok(Some(Channel::outside(id, conversation.clone())))
+    }
+
+    /// Leaving waits until what a restore has lost has been sent again, since afterwards it cannot be.
+    fn unless_owing<'a>(
+        &self,
+        channel: &Channel,
+        intent: Option<&'a Intent>,
+    ) -> Result<Option<&'a Intent>> {
+        let waits = matches!(intent, Some(Intent::Leave))
+            && channel.owes_resend
+            && !self.has_sealed(channel)?
+            && self.stopped(&channel.conversation)?.is_none();
+        Ok(intent.filter(|_| !waits))
     }
 
     fn must_join(&self, channel: &Channel) -> Result<bool> {

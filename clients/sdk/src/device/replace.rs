@@ -97,6 +97,12 @@ impl Device<'_> {
         let Some(mut channel) = self.channel(id)?.filter(Channel::is_outside) else {
             return Ok(());
         };
+        let is_out = |state: GroupState| !state.is_member(&self.me.address);
+        if channel.leapt > 0 && self.known_state(id)?.is_some_and(is_out) {
+            // The server lists this account only because a restore has lost its leaving.
+            (channel.ended, channel.is_returning) = (true, false);
+            return self.save(&channel);
+        }
         let knows_members =
             channel.conversation.group().is_none() || self.knows_members(&channel)?;
         let mut times = REPLACEMENTS.all(self.txn).get(&id)?.unwrap_or_default();

@@ -27,6 +27,8 @@ pub(super) struct Log {
     pub(super) farewells: Vec<Bytes>,
     /// Each message as it was first stored, with the devices that were readers then.
     pub(super) messages: Vec<(String, BTreeSet<DeviceId>)>,
+    /// For each, the devices that its members had then. One that could not be added yet may get a later copy.
+    pub(super) entitled: Vec<BTreeSet<DeviceId>>,
     /// Whether anything but a crash or a lost call has happened here.
     pub(super) is_damaged: bool,
 }

@@ -73,7 +73,14 @@ impl World {
         let phones: Vec<_> =
             self.phones.iter().filter(|phone| server.lists(&phone.me.leaf())).collect();
         for (id, log) in server.channels() {
-            converged(id, log, &phones)?;
+            // Only an admin of the backup can tell the server who has left since.
+            let is_admin = |one: &&Phone| log.members.get(one.me.address.as_str()) == Some(&true);
+            let is_in = |one: &&Phone| {
+                one.inspect(|device| device.groups()).iter().any(|it| it.id == id && it.is_member)
+            };
+            if log.is_direct || phones.iter().copied().filter(is_admin).any(|one| is_in(&one)) {
+                converged(id, log, &phones)?;
+            }
         }
         // A message that is sent again is owed to those who were its readers at first.
         let mut logs = server.logs.clone();
@@ -89,17 +96,18 @@ impl World {
         Ok(())
     }
 
-    /// No acknowledged message of `log` is shown by a device that was no reader when it was stored.
+    /// No acknowledged message of `log` is shown by a device that no member had when it was stored.
     fn none_strayed(&self, id: LogId, log: &Log) -> Outcome {
         let LogId::Channel(id) = id else { return Ok(()) };
         let sends = self.sends.borrow();
         for phone in &self.phones {
-            let is_stray = |(text, readers): &&(String, BTreeSet<DeviceId>)| {
-                !readers.contains(&phone.me.leaf().id())
-                    && sends.iter().any(|send| send.text == *text && send.is_acknowledged)
-                    && phone.shown(id, log).contains(text)
+            let (me, shown) = (phone.me.leaf().id(), phone.shown(id, log));
+            let texts = log.messages.iter().zip(&log.entitled).filter(|(_, it)| !it.contains(&me));
+            let is_stray = |text: &&String| {
+                shown.contains(text)
+                    && sends.iter().any(|it| it.text == **text && it.is_acknowledged)
             };
-            let strays = Vec::from_iter(log.messages.iter().filter(is_stray).map(|it| &it.0));
+            let strays = Vec::from_iter(texts.map(|((text, _), _)| text).filter(is_stray));
             require(strays.is_empty(), || format!("closed: {} shows {strays:?}", phone.name()))?;
         }
         Ok(())

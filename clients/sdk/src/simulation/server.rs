@@ -74,9 +74,7 @@ impl Server {
         let device = caller.id();
         let answer = match method {
             Method::Append => serve(body, |request: pb::AppendRequest| {
-                Ok(pb::AppendResponse {
-                    position: self.channel(&request.channel)?.append(request)?,
-                })
+                Ok(pb::AppendResponse { position: self.append(request)? })
             }),
             Method::Commit => serve(body, |request: pb::CommitRequest| {
                 Ok(pb::CommitResponse { position: self.commit(caller, request)?, is_copy: false })
@@ -193,6 +191,20 @@ impl Server {
         self.logs
             .get_mut(&LogId::Channel(ChannelId::parse(id)?))
             .map_or(refusal(ErrorCode::NoSuchChannel), Ok)
+    }
+
+    fn append(&mut self, request: pb::AppendRequest) -> Answer<u64> {
+        let records = self.records.clone();
+        let log = self.channel(&request.channel)?;
+        let position = log.append(request)?;
+        let mut devices = log.devices();
+        for (address, record) in
+            records.iter().filter(|(it, _)| log.members.contains_key(it.as_str()))
+        {
+            devices.extend(record.devices().iter().map(|key| key.device_id(address)));
+        }
+        log.entitled.resize(log.messages.len(), devices);
+        Ok(position)
     }
 
     fn commit(&mut self, caller: &Leaf, request: pb::CommitRequest) -> Answer<u64> {

@@ -12,7 +12,7 @@ use qpc_cache::backup::Blobs;
 use qpc_runtime::{
     Config, Fatal,
     config::{Secret, Sources, StoreLocation},
-    database::migrate,
+    database::{connect_by, migrate},
 };
 
 use super::{Archive, claim::Claim, placement::Placement, release::Secrets};
@@ -41,6 +41,10 @@ pub(super) async fn restore(
     let missing = sources.file.as_deref().filter(|file| !file.exists());
     let url = owner_url(&sources, missing.is_some(), front)?;
     let database = Database::at(&url)?;
+    if options.secrets_of.is_some() {
+        // In a new release the Job starts beside PostgreSQL, so it waits as long as a service would.
+        connect_by(&sources.load()?, &url).await?;
+    }
     let claim = Claim::take(&database).await?;
     load::program_for(
         &front.header,

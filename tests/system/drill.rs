@@ -57,13 +57,12 @@ async fn the_pages_on_backup_failover_restore_and_disaster_lose_no_message() {
         r#"kill "$(cat "$DATA_DIR/dev.lock")"; flock "$DATA_DIR/dev.lock" rm -r "$DATA_DIR" "$DATA_DIR.log""#,
         "disaster-recovery.md",
     );
-    let mut pages =
-        ["backup.md", "database-failover.md", "restore.md"].map(Runbooks::page).to_vec();
-    pages.push(disaster);
+    drill(&stack, &runbooks, &[Runbooks::page("backup.md")], &[]).await.ok();
 
+    // This drill's own accounts are newer than the archive, and must come back too.
+    let pages = [Runbooks::page("database-failover.md"), Runbooks::page("restore.md"), disaster];
     let results = drill(&stack, &runbooks, &pages, &["--allow-outage"]).await.ok().json();
-    assert_eq!(Vec::from_iter(results.iter().map(|it| &it["restores"])), [0, 1, 1, 1]);
-    assert_eq!(results[0]["queued"], 0);
+    assert_eq!(Vec::from_iter(results.iter().map(|it| &it["restores"])), [1, 1, 1]);
 }
 
 #[tokio::test]

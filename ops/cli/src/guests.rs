@@ -80,7 +80,14 @@ impl Guests {
                 }
             }
         };
-        let burned = client.burn_account(&self.password).await;
+        let burned = match client.burn_account(&self.password).await {
+            // A drill may have restored an archive that is older than the account.
+            Err(error) if error.kind() == qpc_sdk::ErrorKind::NotAuthenticated => {
+                client.restore_password(&self.password).await.map_err(|_| error)?;
+                client.burn_account(&self.password).await
+            }
+            outcome => outcome,
+        };
         client.close().await;
         burned
     }

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use qpc_identity::Address;
-use qpc_wire::{ChannelId, DeviceId, Log as LogId, pb};
+use qpc_wire::{ChannelId, DeviceId, Log as LogId, limits::GENERATION_SPAN, pb};
 
 use super::{
     below,
@@ -23,7 +23,7 @@ type Logs = BTreeMap<LogId, Log>;
 impl Server {
     /// This generation's positions come after it.
     pub(super) fn floor(&self) -> u64 {
-        self.generation * qpc_wire::limits::GENERATION_SPAN
+        self.generation * GENERATION_SPAN
     }
 
     /// Whoever was removed from a group, and has not heard, waits to be put back until the recovery ends.
@@ -73,12 +73,7 @@ impl World {
         let phones: Vec<_> =
             self.phones.iter().filter(|phone| server.lists(&phone.me.leaf())).collect();
         for (id, log) in server.channels() {
-            // Only an admin of the backup can tell the server who has left since.
-            let is_admin = |one: &&Phone| log.members.get(one.me.address.as_str()) == Some(&true);
-            let is_in = |one: &&Phone| {
-                one.inspect(|device| device.groups()).iter().any(|it| it.id == id && it.is_member)
-            };
-            if log.is_direct || phones.iter().copied().filter(is_admin).any(|one| is_in(&one)) {
+            if log.is_direct || self.can_converge(id, log, &phones) {
                 converged(id, log, &phones)?;
             }
         }
@@ -94,6 +89,24 @@ impl World {
             self.none_strayed(*id, log)?;
         }
         Ok(())
+    }
+
+    /// Only an admin of the backup can tell the server who has left since, and only if a member saw that.
+    fn can_converge(&self, id: ChannelId, log: &Log, phones: &[&Phone]) -> bool {
+        let (inside, outside): (Vec<&Phone>, Vec<_>) = phones.iter().partition(|phone| {
+            phone.inspect(|device| device.groups()).iter().any(|it| it.id == id && it.is_member)
+        });
+        let is_admin = |phone: &&&Phone| log.members.get(phone.me.address.as_str()) == Some(&true);
+        let Some(admin) = inside.iter().find(is_admin) else { return false };
+        let listed = admin.inspect(|device| device.members(id));
+        let has_left_unseen = |phone: &&Phone| {
+            let is_lost_exit = |(spy, channel, at): &(Phone, ChannelId, u64)| {
+                spy.me.leaf() == phone.me.leaf() && *channel == id && *at < GENERATION_SPAN
+            };
+            listed.iter().any(|it| it.address == phone.me.address)
+                && self.spies.iter().any(is_lost_exit)
+        };
+        !outside.iter().any(has_left_unseen)
     }
 
     /// No acknowledged message of `log` is shown by a device that no member had when it was stored.

@@ -7,7 +7,7 @@
 
 use std::{
     fs::File,
-    io::{self, BufRead, BufReader},
+    io::{self, BufRead, Read},
     path::PathBuf,
     sync::Arc,
 };
@@ -18,6 +18,7 @@ use age::{
 };
 use anyhow::anyhow;
 use qpc_runtime::{Fatal, config::Secret};
+use zeroize::Zeroizing;
 
 use super::{archive::Damaged, settings::secret_variable};
 
@@ -27,6 +28,8 @@ const PASSPHRASE: &str = "QPC_BACKUP_PASSPHRASE";
 /// speed, and a smaller machine might have to restore.
 const WORK_FACTOR: u8 = 18;
 const MAX_WORK_FACTOR: u8 = 20;
+
+const IDENTITY_BYTES: u64 = 1 << 20;
 
 pub(super) enum Recipients {
     Classic(Vec<x25519::Recipient>),
@@ -106,11 +109,11 @@ impl Identities {
                 ))
             };
             let file = match path.to_str() {
-                Some("-") => IdentityFile::from_buffer(io::stdin().lock()),
-                _ => File::open(path)
-                    .and_then(|file| IdentityFile::from_buffer(BufReader::new(file))),
+                Some("-") => identity_lines(io::stdin().lock()),
+                _ => File::open(path).and_then(identity_lines),
             };
             let keys = file
+                .and_then(|text| IdentityFile::from_buffer(text.as_bytes()))
                 .map_err(|error| unusable(&error))?
                 .into_identities()
                 .map_err(|error| unusable(&error))?;
@@ -166,5 +169,27 @@ impl Identities {
                 decryptor.decrypt(self.keys.iter().map(|key| &**key as _)).map_err(refused)
             }
         }
+    }
+}
+
+/// A key that has been kept in a password manager or a note may come back in any encoding, with stray spaces.
+fn identity_lines(file: impl Read) -> io::Result<Zeroizing<String>> {
+    let mut bytes = Zeroizing::new(Vec::new());
+    if file.take(IDENTITY_BYTES + 1).read_to_end(&mut bytes)? as u64 > IDENTITY_BYTES {
+        return Err(io::Error::other("it is larger than 1 MiB"));
+    }
+    let text = Zeroizing::new(qpc_text::decode(&bytes).map_err(io::Error::other)?);
+    Ok(Vec::from_iter(text.lines().map(str::trim)).join("\n").into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_identity_is_read_as_people_paste_it() {
+        let pasted = "\u{feff}# a comment\r\n   \r  AGE-SECRET-KEY-1X \t\r\n";
+        assert_eq!(*identity_lines(pasted.as_bytes()).unwrap(), "# a comment\n\nAGE-SECRET-KEY-1X");
+        assert!(identity_lines(io::repeat(b'#')).unwrap_err().to_string().contains("1 MiB"));
     }
 }

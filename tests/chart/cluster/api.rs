@@ -30,8 +30,9 @@ impl Api {
 
     /// For ever, gives `each` every state of the objects at `path`, and whether it is their last.
     pub(super) async fn watch(&self, path: &str, mut each: impl FnMut(Value, bool)) {
-        // The API server ends a watch after half an hour at the soonest.
-        let request = request("GET", &format!("{path}?watch=true"), &Value::Null);
+        // The API server ends a watch after half an hour at the soonest. With no version, it
+        // would wait for its cache to be current, which on an idle etcd can time out.
+        let request = request("GET", &format!("{path}?watch=true&resourceVersion=0"), &Value::Null);
         let mut lines = pin!(self.0.request_stream(request).await.unwrap().lines());
         while let Some(line) = lines.next().await {
             let mut event: Value = serde_json::from_str(&line.unwrap()).unwrap();

@@ -31,6 +31,7 @@ async fn prometheus_sees_the_stack_and_a_stopped_service_fires_its_alert_at_aler
         })
         .await;
     }
+    project.sh("docker compose run --rm -e QPC_BACKUP_PASSPHRASE='a long passphrase' ops backup create --output /backups/ --verify").await;
     let mut shown = panels();
     shown.retain(|panel| panel.dashboard == "overview");
     let mut empty = Vec::new();

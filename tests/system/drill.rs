@@ -25,6 +25,7 @@ impl Drop for Started {
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn every_page_on_keys_runs_under_traffic_and_ends_with_a_verified_backup() {
     let stack = Stack::builder().split().start().await;
     let (runbooks, offline) =

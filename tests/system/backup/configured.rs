@@ -45,6 +45,7 @@ impl Machine<'_> {
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_server_moves_to_a_bare_machine_or_to_one_with_other_keys_and_a_killed_restore_is_never_served()
  {
     let (stack, safe, ports) =

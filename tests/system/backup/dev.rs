@@ -8,6 +8,7 @@ use qpc_tests::{Flow, Program, Stack, eventually};
 use super::{METRIC, MIB, Safe, contents, count, noise, on_folder, until_count};
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn all_that_a_stack_held_under_load_is_served_again_at_its_old_addresses() {
     let (mut stack, safe) = tokio::join!(Stack::start(), Safe::new());
     let (alice, bob, carol, dave, builder) = tokio::join!(
@@ -97,6 +98,7 @@ async fn all_that_a_stack_held_under_load_is_served_again_at_its_old_addresses()
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_blob_that_is_given_up_during_a_backup_is_in_it_and_a_stopped_backup_leaves_no_archive() {
     let (stack, safe) = tokio::join!(Stack::start(), Safe::new());
     let (builder, sql, folder) =
@@ -140,6 +142,7 @@ async fn a_blob_that_is_given_up_during_a_backup_is_in_it_and_a_stopped_backup_l
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_passphrase_and_a_given_key_serve_and_a_lost_blob_is_reported_without_stopping_the_backup()
  {
     let (mut stack, safe) = tokio::join!(

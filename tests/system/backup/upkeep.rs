@@ -70,6 +70,7 @@ async fn pruning_spares_the_newest_the_last_verified_and_whatever_is_not_this_se
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_schedule_keeps_verified_backups_with_no_identity_and_a_restart_adds_none() {
     let (stack, safe) = tokio::join!(Stack::start(), Safe::new());
     let folder = safe.path("out");

@@ -10,6 +10,7 @@ use qpc_wire::pb;
 use super::Keys;
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_new_certificate_keeps_the_ca_and_open_connections_and_a_new_ca_can_be_handed_out_first()
 {
     let stack = Stack::start().await;

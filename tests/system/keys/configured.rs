@@ -18,7 +18,7 @@ use super::{Keys, flow, kinds};
 const READY: &str = r#""message":"ready""#;
 
 #[tokio::test]
-#[ignore = "it is long; run `scripts/test-full keys`"]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_server_on_a_configuration_file_follows_every_rotation_and_starts_again() {
     let (stack, gateway) = (Stack::start().await, Port::free());
     let (owner, file) =
@@ -62,6 +62,7 @@ async fn a_server_on_a_configuration_file_follows_every_rotation_and_starts_agai
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn services_with_a_folder_and_a_role_each_follow_every_rotation_of_their_files() {
     let (stack, ports) = (Stack::start().await, Service::ALL.map(|_| Port::free()));
     let (owner, secrets) = (stack.new_database("own", "CREATEROLE").await, stack.path("secrets"));

@@ -29,6 +29,7 @@ async fn the_old_database_key_opens_nothing_and_services_log_in_anew_with_what_d
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn old_passwords_let_nobody_in_and_retiring_ends_the_sessions_that_they_opened() {
     if Pooler::is_everywhere() {
         return;

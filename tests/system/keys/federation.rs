@@ -5,6 +5,7 @@ use qpc_tests::{Flow, Stack};
 use super::Keys;
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_peer_learns_the_new_key_at_once_and_one_that_was_away_follows_past_a_retired_one() {
     let [mut a, b] = Stack::federated(["a.example", "b.example"]).await;
     let (keys, (mut alice, mut bob)) =

@@ -47,6 +47,7 @@ async fn a_rotation_that_is_killed_at_each_step_resumes_and_fails_no_send() {
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn the_server_starts_after_a_crash_at_any_step_that_concerns_its_database() {
     let mut stack = Stack::start().await;
     let (keys, alice) = (Keys::of(&stack), stack.register("alice").await);
@@ -62,6 +63,7 @@ async fn the_server_starts_after_a_crash_at_any_step_that_concerns_its_database(
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn nothing_is_switched_until_every_replica_has_it_and_a_second_command_waits_its_turn() {
     let stack = Stack::builder().split().start().await;
     let keys = Keys::of(&stack);

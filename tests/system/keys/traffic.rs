@@ -7,7 +7,7 @@ use qpc_tests::{Stack, User};
 use super::{KINDS, Keys, env, flow, kinds};
 
 #[tokio::test]
-#[ignore = "it is long; run `scripts/test-full keys`"]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn in_one_process_no_rotation_fails_a_send_or_logs_anyone_out() {
     nobody_notices(Stack::start().await).await;
 }

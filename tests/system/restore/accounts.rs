@@ -5,6 +5,7 @@ use qpc_tests::Stack;
 use super::{catch_up, come_back, fingerprint, people};
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_contact_brings_back_a_revocation_and_a_lost_name_while_their_owners_are_away() {
     let mut stack = Stack::start().await;
     let [alice, bob] = people(&stack, ["alice", "bob"]).await;
@@ -47,6 +48,7 @@ async fn sign_up_pauses_and_a_lost_account_gets_its_password_back_from_its_home(
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_rotation_and_a_burning_hold_and_the_old_password_and_recovery_key_open_nothing() {
     let mut stack = Stack::start().await;
     let [alice, bob, carol] = people(&stack, ["alice", "bob", "carol"]).await;
@@ -80,6 +82,7 @@ async fn a_rotation_and_a_burning_hold_and_the_old_password_and_recovery_key_ope
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_device_that_was_added_after_the_backup_lets_itself_back_in() {
     let mut stack = Stack::start().await;
     let [alice, bob] = people(&stack, ["alice", "bob"]).await;
@@ -95,6 +98,7 @@ async fn a_device_that_was_added_after_the_backup_lets_itself_back_in() {
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_lost_account_comes_back_under_a_freed_name_and_suspended_if_the_operator_says_so() {
     let mut stack = Stack::start().await;
     stack.register("alice").await;
@@ -112,6 +116,7 @@ async fn a_lost_account_comes_back_under_a_freed_name_and_suspended_if_the_opera
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_rival_of_a_lost_record_stops_nobody_from_writing_to_others() {
     let mut stack = Stack::start().await;
     let [_, bob, carol] = people(&stack, ["alice", "bob", "carol"]).await;

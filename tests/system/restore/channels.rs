@@ -34,6 +34,7 @@ async fn lost_messages_come_once_and_in_order_and_no_position_is_given_out_twice
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn running_clients_and_a_waiting_outbox_ride_a_restore_out() {
     let mut stack = Stack::start().await;
     let [alice, bob, carol] = people(&stack, ["alice", "bob", "carol"]).await;
@@ -89,6 +90,7 @@ async fn closed_a_resent_message_reaches_only_those_it_was_for_and_a_removal_hol
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_conversation_that_began_after_the_backup_is_made_again_by_any_member() {
     let mut stack = Stack::start().await;
     let [alice, bob, carol] = people(&stack, ["alice", "bob", "carol"]).await;
@@ -113,6 +115,7 @@ async fn a_conversation_that_began_after_the_backup_is_made_again_by_any_member(
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_second_restore_of_the_same_backup_loses_nothing_either() {
     let mut stack = Stack::start().await;
     let [alice, bob, carol] = people(&stack, ["alice", "bob", "carol"]).await;
@@ -129,6 +132,7 @@ async fn a_second_restore_of_the_same_backup_loses_nothing_either() {
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn retention_passes_over_a_leap_and_a_reader_who_was_behind_sees_one_gap() {
     let mut stack = Stack::start().await;
     let [alice, bob] = people(&stack, ["alice", "bob"]).await;
@@ -183,6 +187,7 @@ async fn a_leap_with_no_notice_is_a_gap_and_a_later_device_reads_nothing_that_is
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_device_that_returns_last_gets_what_was_sent_while_the_restore_kept_it_outside() {
     let mut stack = Stack::start().await;
     let [alice, bob] = people(&stack, ["alice", "bob"]).await;

@@ -22,6 +22,7 @@ async fn is_cosigned(stack: &Stack) -> bool {
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_rollback_is_an_alarm_until_the_log_has_its_notice() {
     let mut stack = Stack::start().await;
     let [alice, bob] = people(&stack, ["alice", "bob"]).await;
@@ -50,6 +51,7 @@ async fn a_rollback_is_an_alarm_until_the_log_has_its_notice() {
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_witness_follows_a_restore_only_once_its_operator_has_agreed() {
     let (mut stack, witness) = witnessed().await;
     let alice = stack.register("alice").await.with("QPC_WITNESSES", &witness.key);

@@ -43,6 +43,7 @@ async fn a_peer_recovers_from_a_restored_hub() {
 }
 
 #[tokio::test]
+#[ignore = "it is long; run `scripts/test-full recovery`"]
 async fn a_restored_domain_gets_its_copies_again_from_their_hub() {
     let [a, mut b] = Stack::federated(["a.example", "b.example"]).await;
     let (alice, bob) = tokio::join!(a.register("alice"), b.register("bob"));

@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use qpc_wire::{
     ChannelId, MessageId,
     limits::{ENTRIES_PER_CALL, GENERATION_SPAN},
@@ -245,7 +246,7 @@ impl Device<'_> {
         if crate::simulation::Bug::ShowsOwnMessagesAtOnce.is_on() {
             self.change(batch.channel, |it| self.seen_in_log(it, batch.numbers.end - 1, last))?;
         }
-        let entry = |(position, body): (u64, &bytes::Bytes)| pb::Entry {
+        let entry = |(position, body): (u64, &Bytes)| pb::Entry {
             position,
             kind: pb::EntryKind::Message.into(),
             body: body.clone(),
@@ -370,13 +371,7 @@ impl Device<'_> {
         }
         self.save(channel)?;
         let numbers = unsent.start..unsent.start + messages.len() as u64;
-        let capability = group.capability()?.to_vec().into();
-        let request = pb::AppendRequest {
-            channel: channel.id.into(),
-            after_commit: channel.last_commit,
-            capability,
-            messages,
-        };
+        let request = append_request(channel, group, messages)?;
         Ok(Batch { channel: channel.id, request, conversation, numbers })
     }
 
@@ -423,4 +418,18 @@ impl Device<'_> {
         NEXT_NUMBER.all(self.txn).put(conversation, &outbox.unsent.end)?;
         Ok(outboxes.delete(conversation)?)
     }
+}
+
+/// For `messages` that were encrypted in the channel's present epoch.
+pub(super) fn append_request(
+    channel: &Channel,
+    group: &Group<'_>,
+    messages: Vec<Bytes>,
+) -> Result<pb::AppendRequest> {
+    Ok(pb::AppendRequest {
+        channel: channel.id.into(),
+        after_commit: channel.last_commit,
+        capability: group.capability()?.to_vec().into(),
+        messages,
+    })
 }

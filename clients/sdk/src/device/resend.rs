@@ -18,7 +18,7 @@ use super::{
     Device,
     channel::{Channel, SEEN, digest},
     content,
-    outbox::APPEND_BYTES,
+    outbox::{APPEND_BYTES, append_request},
 };
 use crate::{
     Conversation, Message, Result, Timestamp,
@@ -213,13 +213,7 @@ impl Device<'_> {
         }
         channel.owes_resend = !messages.is_empty();
         self.save(channel)?;
-        let capability = group.capability()?.to_vec().into();
-        let request = pb::AppendRequest {
-            channel: channel.id.into(),
-            after_commit: channel.last_commit,
-            capability,
-            messages,
-        };
+        let request = append_request(channel, group, messages)?;
         Ok(channel.owes_resend.then_some(request))
     }
 

@@ -1,7 +1,7 @@
 //! The word of a witness's operator that it may follow a log which was restored from a backup.
 
 use anyhow::Result;
-use qpc_proof::LogKey;
+use qpc_proof::{Checkpoint, LogKey};
 use qpc_runtime::{Config, Fatal};
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +12,15 @@ pub(crate) struct Consent {
     pub(crate) generation: u64,
     /// The log's key, if the restore has brought an earlier one back.
     pub(crate) key: Option<String>,
+}
+
+impl Consent {
+    /// Where it names a key, whoever holds the one that the restore has undone must not spend it.
+    pub(crate) fn covers(&self, checkpoint: &Checkpoint) -> bool {
+        let has_signed = |key: LogKey| key.open(checkpoint.note().as_bytes()).is_ok();
+        self.generation == checkpoint.generation()
+            && self.key.as_deref().is_none_or(|key| LogKey::parse(key).is_some_and(has_signed))
+    }
 }
 
 /// Lets the witness forget what it has cosigned for `domain`, once that log shows this generation.
@@ -44,4 +53,27 @@ pub(crate) fn read(folder: &Folder, id: &str) -> Result<Option<Consent>> {
 
 fn file(id: &str) -> String {
     format!("{id}-consent.json")
+}
+
+#[cfg(test)]
+mod tests {
+    use ed25519_dalek::SigningKey;
+    use qpc_proof::CheckpointSigner;
+
+    use super::*;
+
+    #[test]
+    fn consent_covers_one_generation_and_only_the_key_that_it_names() {
+        let [restored, undone] = [1, 2].map(|seed| {
+            CheckpointSigner::new("a.example", SigningKey::from_bytes(&[seed; 32])).unwrap()
+        });
+        let covers = |key: Option<&str>, signer: &CheckpointSigner, generation| {
+            let note = signer.sign_in(generation, 1, Default::default());
+            Consent { generation: 7, key: key.map(Into::into) }
+                .covers(&signer.public().open(&note).unwrap())
+        };
+        let named = Some(restored.verifier_key());
+        assert!(covers(named, &restored, 7) && covers(None, &undone, 7));
+        assert!(!covers(named, &undone, 7) && !covers(named, &restored, 8));
+    }
 }

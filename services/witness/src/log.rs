@@ -205,7 +205,7 @@ impl Log {
                 StatusCode::UNPROCESSABLE_ENTITY,
                 "the checkpoint is from before the log's last restore".into(),
             )),
-            _ if self.consent()?.is_some_and(|agreed| agreed.generation == generation) => Ok(None),
+            _ if self.consent()?.is_some_and(|agreed| agreed.covers(next)) => Ok(None),
             _ => {
                 let domain = self.origin().trim_end_matches(&qpc_proof::origin(""));
                 let text = format!(

@@ -73,8 +73,19 @@ impl Client {
     pub(super) async fn carry_out(&self, group: ChannelId, intent: Intent) -> Result<()> {
         let conversation = &Conversation::Group(group);
         let _turn = self.turn(conversation).await;
+        let is_leaving = matches!(intent, Intent::Leave);
         let mut run = Run { intent: Some(Arc::new(intent)), ..Run::new(self, conversation) };
-        match run.take_steps(None).await {
+        let mut outcome = run.take_steps(None).await;
+        // Sending again needs every member's proof, and no member may keep another from leaving.
+        if is_leaving
+            && let Err(error) = &outcome
+            && error.concerns_one_conversation()
+            && let cause = error.to_string()
+            && self.with(move |device| device.abandon_resend(group, &cause)).await?
+        {
+            outcome = run.take_steps(None).await;
+        }
+        match outcome {
             Err(cause) if run.staged.is_some() => Err(Error::Undecided { cause: cause.into() }),
             outcome => outcome,
         }

@@ -56,11 +56,14 @@ impl Client {
         is_news: bool,
     ) -> Result<()> {
         let pass_over = |error| if is_unsound(&error) { Ok(()) } else { Err(error) };
-        let farewells = info.farewells.clone();
+        let (farewells, shown) = (info.farewells.clone(), info.clone());
         self.with_proofs(move |device| device.take_deposited_state(channel, &info, is_news))
             .await
             .or_else(pass_over)?;
         self.with_proofs(move |device| device.take_farewells(channel, &farewells, is_news))
+            .await
+            .or_else(pass_over)?;
+        self.with_proofs(move |device| device.take_removal(channel, &shown, is_news))
             .await
             .or_else(pass_over)
     }

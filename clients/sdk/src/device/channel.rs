@@ -412,12 +412,19 @@ impl<'a> Device<'a> {
                 &channel.conversation,
                 "the server has lost the conversation, with any that were unread",
             )?;
-            FORGOTTEN.all(self.txn).put(&id, &channel)?;
         } else if !was_new {
             self.list_charter(id, None)?;
         }
+        self.remove_channel(&channel)
+    }
+
+    /// Its epoch is kept, or the server could offer the channel again at an earlier one.
+    pub(super) fn remove_channel(&self, channel: &Channel) -> Result<()> {
+        if channel.epoch > 0 {
+            FORGOTTEN.all(self.txn).put(&channel.id, channel)?;
+        }
         CURRENT.all(self.txn).delete(&channel.conversation)?;
-        Ok(CHANNELS.all(self.txn).delete(&id)?)
+        Ok(CHANNELS.all(self.txn).delete(&channel.id)?)
     }
 
     /// A channel that this device is not in, with whatever it once knew of it.
@@ -473,10 +480,12 @@ impl<'a> Device<'a> {
         channel.unbroken |= (channel.era, channel.epoch) == (0, 1);
         // Whatever position a hub has claimed, what it acknowledged was for the last epoch's readers.
         self.settle_outbox(channel, u64::MAX)?;
+        let has_newcomers = was_outside || self.has_newcomers(channel, &leaves)?;
         self.note_readers(channel, &leaves, was_outside)?;
         self.returned(channel, &state, is_new_era);
         self.review(channel, &state, &leaves)?;
-        self.note_membership(channel, state, Some(&leaves), cause)
+        self.note_membership(channel, state, Some(&leaves), cause)?;
+        if has_newcomers { self.ask_for_name_again(channel.id) } else { Ok(()) }
     }
 
     pub(super) fn leave_group(&self, channel: &mut Channel) -> Result<()> {

@@ -49,6 +49,11 @@ impl Device<'_> {
         Ok(channel.has_seen_past(record.address(), key))
     }
 
+    /// Sends all of its messages in the channel again, as if a restore had lost them.
+    pub(crate) fn resend_all(&self, id: ChannelId) -> Result<()> {
+        self.change(id, |channel| self.begin_recovery(channel, 0..u64::MAX))
+    }
+
     pub(crate) fn state_of(&self, id: ChannelId) -> Result<GroupState> {
         self.known_state(id).map(Option::unwrap_or_default)
     }

@@ -9,7 +9,7 @@ use qpc_wire::{ChannelId, limits::LEAPS, pb};
 
 use super::{
     Device,
-    channel::{CHANNELS, CURRENT, Channel, Standing},
+    channel::{Channel, Standing},
     restore::Skip,
 };
 use crate::{Conversation, Error, Result, mls::GroupState};
@@ -115,8 +115,8 @@ impl Device<'_> {
         let current = self.current_channel(conversation)?;
         if let Some(mut lost) = current.filter(|it| it.id != to && it.is_returning) {
             self.leave_group(&mut lost)?;
-            CURRENT.all(self.txn).delete(conversation)?;
-            CHANNELS.all(self.txn).delete(&lost.id)?;
+            lost.is_returning = false;
+            self.remove_channel(&lost)?;
         }
         Ok(())
     }
@@ -124,10 +124,14 @@ impl Device<'_> {
     /// The device is in an epoch with this state. A new era may bring changes that only others had seen.
     pub(super) fn returned(&self, channel: &mut Channel, state: &GroupState, is_new_era: bool) {
         if std::mem::take(&mut channel.is_returning) || is_new_era && channel.leapt > 0 {
-            // The server takes removals and rights only from one whom its backup has as an admin.
-            channel.owes_roster |=
-                state.charters.iter().any(|charter| charter.admins.contains_key(&self.me.address));
+            self.owe_roster(channel, state);
         }
+    }
+
+    /// The server takes removals and rights only from one whom its backup has as an admin.
+    fn owe_roster(&self, channel: &mut Channel, state: &GroupState) {
+        channel.owes_roster |=
+            state.charters.iter().any(|charter| charter.admins.contains_key(&self.me.address));
     }
 
     fn take_leap(&self, channel: &mut Channel, leap: &pb::Leap) -> Result<()> {
@@ -147,10 +151,11 @@ impl Device<'_> {
             self.expect_restore_notice(channel, Skip::Leap)?;
         } else if channel.leapt >= leap.end || is_in_group && channel.cursor < leap.start {
             return Ok(());
-        } else if is_in_group && let Some(state) = self.known_state(channel.id)? {
-            // This device has joined past the leap.
-            channel.leapt = leap.end;
-            self.returned(channel, &state, state.era > 0);
+        } else if is_in_group
+            && let Some(state) = self.known_state(channel.id)?.filter(|state| state.era > 0)
+        {
+            // This device has joined a replacement past the leap.
+            self.owe_roster(channel, &state);
         }
         channel.leapt = channel.leapt.max(leap.end);
         self.begin_recovery(channel, leap.kept..leap.end)

@@ -146,15 +146,16 @@ impl Device<'_> {
         Ok(notes)
     }
 
+    /// Whoever was not in the group with this device when it asked may be the only one who can answer.
+    pub(super) fn ask_for_name_again(&self, id: ChannelId) -> Result<()> {
+        let Some(summary) = SUMMARIES.all(self.txn).get(&id)? else { return Ok(()) };
+        Ok(SUMMARIES.all(self.txn).put(&id, &Summary { has_asked: false, ..summary })?)
+    }
+
     /// A device that lacks the settings says so in its commit, and a member's next brings them.
     pub(super) fn note_request(&self, channel: &mut Channel, ruling: Ruling) -> Result<()> {
         if ruling.is_join {
-            // It was outside when this device asked, and may be the only one that can answer.
-            if let Some(summary) = SUMMARIES.all(self.txn).get(&channel.id)? {
-                SUMMARIES
-                    .all(self.txn)
-                    .put(&channel.id, &Summary { has_asked: false, ..summary })?;
-            }
+            self.ask_for_name_again(channel.id)?;
         } else if !ruling.state.is_member(&ruling.committer.address) {
             // Whoever leaves neither answers nor asks.
         } else if !ruling.lacks_settings {

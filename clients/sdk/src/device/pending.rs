@@ -64,7 +64,7 @@ impl Device<'_> {
                 )
                 .map(drop);
         }
-        if channel.pending.as_ref().is_some_and(|pending| pending.shows_gap)
+        if channel.pending.as_ref().is_some_and(|pending| pending.shows_gap && !pending.creates)
             && position > channel.cursor + 1
             && !self.will_be_resent(&channel, position)?
         {

@@ -180,7 +180,11 @@ impl Device<'_> {
         if !draft.missing.is_empty() {
             self.readers_changed(&channel)?;
         }
-        channel.passed_over.retain(|_, since| self.is_recent(*since, PASS_OVER));
+        // One that gets in at last is remembered, since a recovery owes it what it has missed.
+        let joining = BTreeSet::from_iter(added().map(Leaf::id));
+        channel
+            .passed_over
+            .retain(|id, since| self.is_recent(*since, PASS_OVER) || joining.contains(id));
         channel
             .passed_over
             .extend(std::mem::take(&mut draft.missing).iter().map(|leaf| (leaf.id(), self.now)));

@@ -193,7 +193,8 @@ impl<'a> Reader<'a> {
             }
             None => match self.device.open_resent(self.channel.id, plaintext) {
                 // It is from before this device was added.
-                Some(None) => return Ok(()),
+                Some(None) if self.device.expects_resends(&self.channel)? => return Ok(()),
+                Some(None) => return self.gap("their sender has sealed them to other devices"),
                 inner => inner.flatten().and_then(|inner| decode(&inner)).map(|it| it.0),
             },
         };

@@ -12,7 +12,7 @@ use qpc_wire::{ChannelId, pb};
 use super::{Device, channel::Channel, membership::Cause, vet::may_bid_farewell};
 use crate::{
     Conversation, Error, Result, Timestamp,
-    mls::{Account, GroupState},
+    mls::{Account, Group, GroupState},
     store::Table,
 };
 
@@ -45,6 +45,32 @@ impl Device<'_> {
         self.vet_shape(&channel, &state, info.last_commit)?;
         self.vet_members(&mut channel, &state, false)?;
         self.decline_if_blocked(&mut channel, &state)?;
+        self.note_membership(&mut channel, state, None, Cause::Joined { is_news })?;
+        self.save(&channel)
+    }
+
+    /// The server may list an account whose removal a restore has lost. If the group's own state
+    /// proves that removal, this device takes it, and does not fight the members with older groups.
+    /// After [`Error::Unproved`], prove those accounts and try once more.
+    pub(crate) fn take_removal(
+        &self,
+        id: ChannelId,
+        info: &pb::GetGroupInfoResponse,
+        is_news: bool,
+    ) -> Result<()> {
+        let channel =
+            self.channel(id)?.filter(|channel| channel.is_outside() && channel.awaited.is_none());
+        let (Some(mut channel), Some(known)) = (channel, self.known_state(id)?) else {
+            return Ok(());
+        };
+        let group =
+            Group::join(self.txn, self.me, id, &info.group_info, &Default::default())?.group;
+        let state = GroupState { era: known.era, ..group.state()? };
+        group.slot().clear(self.txn)?;
+        if state.charter().is_none() || state.is_member(&self.me.address) {
+            return Ok(());
+        }
+        self.vet_members(&mut channel, &state, false)?;
         self.note_membership(&mut channel, state, None, Cause::Joined { is_news })?;
         self.save(&channel)
     }

@@ -9,7 +9,11 @@ use std::{collections::BTreeSet, ops::Range, time::Duration};
 use bytes::Bytes;
 use prost::Message as _;
 use qpc_keyring::Key;
-use qpc_wire::{ChannelId, DeviceId, limits::ENTRIES_PER_CALL, pb};
+use qpc_wire::{
+    ChannelId, DeviceId,
+    limits::{ENTRIES_PER_CALL, GENERATION_SPAN},
+    pb,
+};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use zeroize::Zeroizing;
@@ -118,6 +122,25 @@ impl Device<'_> {
         Ok(self.recovery(conversation)?.is_some())
     }
 
+    /// At any other time, a message for some devices only is a member's way to deceive the rest.
+    pub(super) fn expects_resends(&self, channel: &Channel) -> Result<bool> {
+        let has_yet_to_hear = channel.cursor / GENERATION_SPAN > channel.leapt / GENERATION_SPAN;
+        Ok(has_yet_to_hear || self.is_recovering(&channel.conversation)?)
+    }
+
+    /// Says whether anything was still to be sent again.
+    pub(crate) fn abandon_resend(&self, id: ChannelId, cause: &str) -> Result<bool> {
+        let Some(mut channel) = self.channel(id)?.filter(|it| it.owes_resend) else {
+            return Ok(false);
+        };
+        channel.owes_resend = false;
+        self.forget_sent(&channel.conversation)?;
+        let problem =
+            format!("what a restore has lost is not sent again before leaving, since {cause}");
+        self.warn(&channel.conversation, &problem)?;
+        self.save(&channel).map(|()| true)
+    }
+
     /// For a group that was entered by a release which kept no roster.
     pub(super) fn keep_roster(&self, channel: &mut Channel, group: &Group<'_>) -> Result<()> {
         if !std::mem::replace(&mut channel.has_roster, true) {
@@ -141,6 +164,8 @@ impl Device<'_> {
         {
             (first, has_lost_any) = (before, one.position <= lost.end);
         }
+        // A member may have returned before this device heard of the leap, and lacks what it had sent.
+        has_lost_any |= sent.get(first)?.is_some_and(|one| one.position < channel.last_commit);
         self.load_roster(channel)?;
         let roster = ROSTERS.all(self.txn).get(&channel.id)?.unwrap_or_default();
         let earlier = self.recovery(&channel.conversation)?;
@@ -157,6 +182,10 @@ impl Device<'_> {
         self.save_recovery(channel, &recovery)
     }
 
+    pub(super) fn has_newcomers(&self, channel: &Channel, leaves: &BTreeSet<Leaf>) -> Result<bool> {
+        Ok(ROSTERS.all(self.txn).get(&channel.id)?.is_none_or(|last| !leaves.is_subset(&last)))
+    }
+
     /// The channel's group now has these leaves. If this device `was_outside`, it cannot tell who else was.
     pub(super) fn note_readers(
         &self,
@@ -166,6 +195,8 @@ impl Device<'_> {
     ) -> Result<()> {
         self.save_roster(channel, leaves)?;
         channel.has_roster = true;
+        // A member with no leaf may have come or gone.
+        self.readers_changed(channel)?;
         let Some(mut recovery) = self.recovery(&channel.conversation)? else { return Ok(()) };
         let is_back = |leaf: &Leaf| {
             (recovery.expected.contains(leaf) || channel.passed_over.contains_key(&leaf.id()))
@@ -175,7 +206,6 @@ impl Device<'_> {
             self.send_all_again(channel, &mut recovery)?;
         }
         recovery.expected.extend(leaves.iter().cloned());
-        self.readers_changed(channel)?;
         self.save_recovery(channel, &Recovery { served: leaves.clone(), ..recovery })
     }
 

@@ -170,11 +170,18 @@ impl Device<'_> {
                 trusted = charter;
             }
         }
+        // Any hub can claim a restore, and may have kept a charter that it refused as stale.
+        let was_demoted = |admin: &Address| {
+            let mut earlier = known.state.charters.iter().chain(&state.charters);
+            !anchor.admins.contains_key(admin)
+                && earlier.any(|old| old.version < anchor.version && old.admins.contains_key(admin))
+        };
         match &state.charters[..] {
             [.., last] if last == trusted => Ok(()),
             // Two admins have each made the next charter, one of them on a server that had lost the other's.
             [.., last] if last.version == anchor.version
                 && self.is_recovering(&channel.conversation)?
+                && !last.admins.keys().any(was_demoted)
                 && let Some(&last_revoked) = anchor.admins.get(&last.signer.address) =>
             {
                 self.vet_signature(channel, known, last, last_revoked)

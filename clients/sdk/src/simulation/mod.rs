@@ -121,6 +121,15 @@ fn durable_once_and_converged_hold_across_a_restore_for_every_seed() {
     });
 }
 
+/// A first commit that is lost before its creator hears, a new device of an admin whose leaving is
+/// lost, and a replacement by a device that lacks the group's name.
+#[test]
+fn the_promises_hold_across_a_restore_in_its_rarest_cases() {
+    for seed in [334, 373, 207, 264] {
+        assert_eq!(begin(seed, None).play_restore(), Ok(()), "seed {seed}");
+    }
+}
+
 fn holds_for_every_seed(run: impl Fn(u64) -> (Vec<String>, Result<(), String>) + Sync) {
     let seeds = std::env::var("QPC_SEEDS").map_or(SEEDS, |range| {
         let (first, end) = range.split_once("..").expect("QPC_SEEDS is FIRST..END");

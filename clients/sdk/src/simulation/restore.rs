@@ -33,7 +33,7 @@ impl Server {
     }
 
     /// Gives the logs that are lost.
-    fn restore(&mut self, mut backup: Logs) -> Logs {
+    pub(super) fn restore(&mut self, mut backup: Logs) -> Logs {
         (self.generation, self.is_recovering) = (self.generation + 1, true);
         let floor = self.floor();
         for (id, log) in &mut backup {

@@ -222,7 +222,7 @@ impl Server {
             if self.channels().any(|(other, log)| other == id || is_rival(log)) {
                 return refusal(ErrorCode::ChannelExists);
             }
-            let leaps = Vec::from_iter(new.again.then(|| pb::Leap {
+            let leaps = Vec::from_iter((new.again || self.is_recovering).then(|| pb::Leap {
                 kept: 0,
                 start: 0,
                 end: self.floor(),

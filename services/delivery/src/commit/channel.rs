@@ -28,17 +28,20 @@ impl LockedChannel {
         new: &pb::NewChannel,
         caller: &CallerDevice,
         roster: &Roster,
+        is_recovering: bool,
     ) -> Result<Self, Fault> {
         roster.check_first(&caller.address, new)?;
         let (suite, direct_key) = (log::suite(new.suite)?, new.direct.then(|| roster.direct_key()));
         let log =
             log::create_channel(connection, channel, None, suite, direct_key.as_deref()).await?;
+        // A creator who never heard that its first commit was stored cannot know that it was lost.
+        let may_be_lost = new.again || is_recovering;
         Ok(Self {
             log,
             suite,
             is_direct: new.direct,
             peers: Vec::new(),
-            head: if new.again { generation::start_again(connection, log).await? } else { 0 },
+            head: if may_be_lost { generation::start_again(connection, log).await? } else { 0 },
             roster: Stored::default(),
         })
     }

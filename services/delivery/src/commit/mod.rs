@@ -133,7 +133,15 @@ impl Committer {
         let mut transaction = self.pool.begin().await?;
         let locked = match &request.create {
             Some(new) => {
-                LockedChannel::create(&mut transaction, channel, new, caller, &roster).await?
+                LockedChannel::create(
+                    &mut transaction,
+                    channel,
+                    new,
+                    caller,
+                    &roster,
+                    generation.is_recovering,
+                )
+                .await?
             }
             None => {
                 LockedChannel::open(

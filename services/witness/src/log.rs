@@ -174,16 +174,18 @@ impl Log {
 
     /// With the key that the operator has named for a restore, if that is what signed it.
     async fn open_note(&self, note: &str) -> Result<(Checkpoint, Option<LogKey>), Refusal> {
+        let reached = self.cosigned().map_or(0, |last| last.checkpoint.generation());
+        // First, since whoever holds the undone key can add its signature to a true checkpoint.
+        if let Some(agreed) = self.consent()?.filter(|agreed| agreed.generation > reached)
+            && let Some(key) = agreed.key.as_deref().and_then(LogKey::parse)
+            && key.as_str() != self.key.get().as_str()
+            && let Ok(checkpoint) = key.open(note.as_bytes())
+            && checkpoint.generation() == agreed.generation
+        {
+            return Ok((checkpoint, Some(key)));
+        }
         let open = || self.key.get().open(note.as_bytes());
         if open() == Err(ProofError::BadSignature) {
-            let reached = self.cosigned().map_or(0, |last| last.checkpoint.generation());
-            if let Some(agreed) = self.consent()?.filter(|agreed| agreed.generation > reached)
-                && let Some(key) = agreed.key.as_deref().and_then(LogKey::parse)
-                && let Ok(checkpoint) = key.open(note.as_bytes())
-                && checkpoint.generation() == agreed.generation
-            {
-                return Ok((checkpoint, Some(key)));
-            }
             self.key.follow(&self.shared.client, &self.party).await;
         }
         open().map(|checkpoint| (checkpoint, None)).map_err(|error| match error {

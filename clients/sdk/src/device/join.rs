@@ -7,7 +7,7 @@ use super::{
     channel::{CURRENT, Channel},
     membership::Cause,
     pending::Staging,
-    vet::UNSIGNED,
+    vet::on_a_members_word,
 };
 use crate::{
     Conversation, Error, Event, Result,
@@ -166,13 +166,8 @@ impl Device<'_> {
             lacks_settings: false,
         };
         let commit = Group::join(self.txn, self.me, id, &info.group_info, &evidence)?;
-        // Any member can claim that this device has missed too much. The deposit shows if it has.
-        self.vet(&mut channel, &commit.group, info.last_commit, false).map_err(
-            |error| match error {
-                Error::NotAllowed(_) => Error::group(UNSIGNED),
-                error => error,
-            },
-        )?;
+        self.vet(&mut channel, &commit.group, info.last_commit, false)
+            .map_err(on_a_members_word)?;
         let state = commit.group.state()?;
         // Every member would skip this commit, as they would one by a new owner of a member's name.
         if !state.accepts(&own) {

@@ -9,7 +9,12 @@ use bytes::Bytes;
 use qpc_identity::Address;
 use qpc_wire::{ChannelId, pb};
 
-use super::{Device, channel::Channel, membership::Cause, vet::may_bid_farewell};
+use super::{
+    Device,
+    channel::Channel,
+    membership::Cause,
+    vet::{may_bid_farewell, on_a_members_word},
+};
 use crate::{
     Conversation, Error, Result, Timestamp,
     mls::{Account, Group, GroupState},
@@ -63,6 +68,9 @@ impl Device<'_> {
         let (Some(mut channel), Some(known)) = (channel, self.known_state(id)?) else {
             return Ok(());
         };
+        if !known.is_member(&self.me.address) {
+            return Ok(());
+        }
         let group =
             Group::join(self.txn, self.me, id, &info.group_info, &Default::default())?.group;
         let state = GroupState { era: known.era, ..group.state()? };
@@ -70,7 +78,7 @@ impl Device<'_> {
         if state.charter().is_none() || state.is_member(&self.me.address) {
             return Ok(());
         }
-        self.vet_members(&mut channel, &state, false)?;
+        self.vet_members(&mut channel, &state, false).map_err(on_a_members_word)?;
         self.note_membership(&mut channel, state, None, Cause::Joined { is_news })?;
         self.save(&channel)
     }

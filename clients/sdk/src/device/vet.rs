@@ -9,7 +9,7 @@ use crate::{
     mls::{Account, Charter, Group, GroupState, Leaf, MAX_CHARTERS, Ruling},
 };
 
-pub(super) const UNSIGNED: &str = "no admin that this device knows has signed for its members";
+const UNSIGNED: &str = "no admin that this device knows has signed for its members";
 
 impl Device<'_> {
     pub(super) fn conversation_of(
@@ -277,6 +277,11 @@ impl Device<'_> {
             .fresh_record(&address.clone().into(), Timestamp::default())?
             .map(|(record, _)| record))
     }
+}
+
+/// Any member's GroupInfo can claim that this device has missed too much. The deposit shows if it has.
+pub(super) fn on_a_members_word(error: Error) -> Error {
+    if let Error::NotAllowed(_) = error { Error::group(UNSIGNED) } else { error }
 }
 
 /// Whether `device` speaks for the member. Once its name has a new owner, it is gone whoever says so.

@@ -144,8 +144,33 @@ fn converged_a_new_device_of_someone_whose_leaving_was_lost_does_not_fight_the_g
     let head = story.log(|log| log.head());
     let laptop = story.log_in(ANN);
     story.news(laptop);
+    let group = Conversation::Group(id);
+    let history =
+        |story: &Story| story.world.phones[laptop].inspect(|it| it.history(&group, 0)).events.len();
+    let events = history(&story);
+    story.news(laptop);
+    assert_eq!(history(&story), events);
     assert_eq!(story.log(|log| log.head()), head);
     assert!(
         story.world.phones[laptop].inspect(|it| it.groups()).iter().all(|group| !group.is_member)
     );
+}
+
+#[test]
+fn converged_a_members_claim_that_the_others_were_removed_long_ago_is_repaired() {
+    let mut story = Story::new();
+    let (id, cy) = (story.id, story.world.phones[CY].me.clone());
+    let mut state = story.state(CY);
+    state.accounts.retain(|address, _| *address == cy.address);
+    for round in 0..2 * crate::mls::MAX_CHARTERS {
+        let revoked = round.is_multiple_of(2).then_some(cy.key.public());
+        state.sign_charter(&cy, id, [(cy.address.clone(), revoked)].into(), [0; 32]);
+    }
+    let change =
+        Change { add: vec![], remove: Default::default(), state, evidence: Default::default() };
+    let forged = story.world.phones[CY]
+        .inspect(|cy| Group::create(cy.txn, cy.me, id, change)?.group.group_info(cy.me));
+    story.log(|log| log.group_info = forged);
+    story.world.phones[BEN].inspect(|ben| ben.shut_out(id));
+    story.assert_refused("starts afresh");
 }

@@ -1,5 +1,6 @@
 //! The gateway as a client meets it, byte by byte, over both transports.
 
+mod appends;
 mod frames;
 mod limits;
 mod logins;

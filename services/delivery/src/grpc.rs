@@ -1,5 +1,6 @@
 //! The gRPC handlers.
 
+use futures::future::OptionFuture;
 use qpc_identity::Domain;
 use qpc_rpc::{DeliveryService, caller_device};
 use qpc_runtime::{
@@ -7,7 +8,10 @@ use qpc_runtime::{
     database::PgPool,
     grpc::{Answer, answer},
 };
-use qpc_wire::{ChannelId, Log, WireError, pb};
+use qpc_wire::{
+    ChannelId, Log, WireError,
+    pb::{self, append_outcome::Outcome},
+};
 use tonic::{Request, Response, Streaming};
 
 use crate::{
@@ -50,6 +54,29 @@ impl DeliveryService for Handlers {
             Ok(pb::AppendResponse { position })
         })
         .await
+    }
+
+    async fn append_many(
+        &self,
+        request: Request<pb::AppendManyRequest>,
+    ) -> Answer<pb::AppendManyResponse> {
+        let is_copy = |append: &pb::AppendRequest| {
+            ChannelId::parse(&append.channel).is_ok_and(|id| self.forwarder.known_hub(id).is_some())
+        };
+        let queue = |append| (!is_copy(&append)).then(|| self.appender.try_append(append));
+        let queued: Vec<_> = request.into_inner().appends.into_iter().map(queue).collect();
+        let mut outcomes = Vec::with_capacity(queued.len());
+        for append in queued {
+            let outcome = match OptionFuture::from(append).await {
+                Some(Ok(Some(Placed::At(position)))) => {
+                    Some(Outcome::Stored(pb::AppendResponse { position }))
+                }
+                Some(Err(refusal)) => Some(Outcome::Refused(refusal)),
+                _ => None,
+            };
+            outcomes.push(pb::AppendOutcome { outcome });
+        }
+        Ok(Response::new(pb::AppendManyResponse { outcomes }))
     }
 
     async fn commit(&self, request: Request<pb::CommitRequest>) -> Answer<pb::CommitResponse> {

@@ -4,6 +4,7 @@
 //! A `transport` moves frames, a `session` answers them whatever carried them, `limits` keeps one
 //! client from taking what the others need, and `push` tells clients what delivery has stored.
 
+mod appends;
 mod certificate;
 mod keys;
 mod limits;

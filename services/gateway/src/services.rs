@@ -12,18 +12,22 @@ use qpc_runtime::{
 use qpc_wire::{ErrorCode, WireError, pb};
 use tonic::{Response, Status};
 
+use crate::appends::Appends;
+
 pub(crate) struct Services {
     auth: Channel,
     delivery: Channel,
     directory: Channel,
     cache: Channel,
     pub(crate) relay: Relay,
+    pub(crate) appends: Appends,
 }
 
 impl Services {
     pub(crate) async fn new(context: &Context, delivery: Channel) -> Self {
         Self {
             auth: context.channel(Service::Auth).await,
+            appends: Appends::start(DeliveryServiceClient::new(delivery.clone())),
             delivery,
             directory: context.channel(Service::KeyTransparency).await,
             cache: context.channel(Service::Cache).await,

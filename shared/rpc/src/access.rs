@@ -67,6 +67,7 @@ const RULES: &[(&str, &[Service])] = &[
     ("AuthService/GetList", &[Gateway]),
     ("AuthService/PutList", &[Gateway]),
     ("DeliveryService/Append", &[Gateway]),
+    ("DeliveryService/AppendMany", &[Gateway]),
     ("DeliveryService/Commit", &[Gateway]),
     ("DeliveryService/Fetch", &[Gateway]),
     ("DeliveryService/SaveCursors", &[Gateway]),

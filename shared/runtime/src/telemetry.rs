@@ -9,7 +9,7 @@ use std::{
 
 use opentelemetry::{
     propagation::{Extractor, Injector, TextMapPropagator},
-    trace::TracerProvider,
+    trace::{TraceContextExt, TracerProvider},
 };
 use opentelemetry_otlp::SpanExporter;
 use opentelemetry_sdk::{Resource, propagation::TraceContextPropagator, trace::SdkTracerProvider};
@@ -126,6 +126,12 @@ fn tracer_provider(name: &str) -> Result<Option<SdkTracerProvider>, Fatal> {
             .with_resource(resource.build())
             .build(),
     ))
+}
+
+/// Whether the current span will reach a collector.
+pub fn is_sampled() -> bool {
+    let span = Span::current();
+    !span.is_disabled() && span.context().span().span_context().is_sampled()
 }
 
 /// Passes the current span on to the service that is being called.

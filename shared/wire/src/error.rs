@@ -26,6 +26,11 @@ impl WireError {
         Self { retry_after_ms: wait_ms, ..Self::new(ErrorCode::RateLimited, message) }
     }
 
+    pub fn overloaded() -> Self {
+        let message = "the server is overloaded; try again shortly";
+        Self { retry_after_ms: 250, ..Self::new(ErrorCode::Unavailable, message) }
+    }
+
     /// `cause` completes "DOMAIN cannot be reached:".
     pub fn unreachable(domain: &str, cause: impl fmt::Display) -> Self {
         Self::new(ErrorCode::DomainUnreachable, format!("{domain} cannot be reached: {cause}"))

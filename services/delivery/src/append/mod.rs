@@ -9,7 +9,7 @@ use qpc_runtime::{
     Fault,
     database::{self, PgPool},
 };
-use qpc_wire::{ChannelId, ErrorCode, Log, WireError, limits::ENTRIES_PER_CALL, pb};
+use qpc_wire::{ChannelId, Log, WireError, limits::ENTRIES_PER_CALL, pb};
 use sha2::{Digest, Sha256};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
@@ -42,7 +42,7 @@ struct Queue {
 struct Append {
     channel: ChannelId,
     after_commit: i64,
-    capability_hash: Vec<u8>,
+    capability_hash: [u8; 32],
     messages: Vec<Bytes>,
     room: OwnedSemaphorePermit,
     answer: oneshot::Sender<Outcome>,
@@ -56,7 +56,7 @@ pub(crate) enum Placed {
 }
 
 /// `None` if another transaction holds the log.
-type Outcome = Result<Option<Placed>, WireError>;
+pub(crate) type Outcome = Result<Option<Placed>, WireError>;
 
 impl Appender {
     /// The writers end when this is dropped, once they have answered all that is queued.
@@ -82,6 +82,26 @@ impl Appender {
 
     /// Messages that it stores are durable when it returns.
     pub(crate) async fn append(&self, request: &pb::AppendRequest) -> Result<Placed, WireError> {
+        let mut pause = FIRST_PAUSE;
+        loop {
+            if let Some(placed) = self.try_append(request.clone()).await? {
+                return Ok(placed);
+            }
+            tokio::time::sleep(pause).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    }
+
+    /// It is queued at once, so that several can share a transaction before any is awaited.
+    pub(crate) fn try_append(
+        &self,
+        request: pb::AppendRequest,
+    ) -> impl Future<Output = Outcome> + use<> {
+        let queued = self.enqueue(request);
+        async { queued?.await.map_err(|_| WireError::overloaded())? }
+    }
+
+    fn enqueue(&self, request: pb::AppendRequest) -> Result<oneshot::Receiver<Outcome>, WireError> {
         if !(1..=ENTRIES_PER_CALL).contains(&request.messages.len())
             || request.messages.iter().any(Bytes::is_empty)
         {
@@ -92,38 +112,20 @@ impl Appender {
         if request.capability.len() != 32 {
             return Err(WireError::bad_request("a capability is 32 bytes"));
         }
-        let mut pause = FIRST_PAUSE;
-        loop {
-            if let Some(placed) = self.try_append(request).await? {
-                return Ok(placed);
-            }
-            tokio::time::sleep(pause).await;
-            pause = LONGEST_PAUSE.min(pause * 2);
-        }
-    }
-
-    async fn try_append(&self, request: &pb::AppendRequest) -> Outcome {
         let size: usize = request.messages.iter().map(Bytes::len).sum();
         let queue = if size > LARGE_BYTES { &self.large } else { &self.small };
-        let busy = || WireError {
-            retry_after_ms: 250,
-            ..WireError::new(ErrorCode::Unavailable, "the server is overloaded; try again shortly")
-        };
+        let room = queue.room.clone().try_acquire_many_owned(size.try_into().unwrap_or(u32::MAX));
         let (answer, outcome) = oneshot::channel();
         let append = Append {
             channel: ChannelId::parse(&request.channel)?,
             after_commit: log::column(request.after_commit),
-            capability_hash: Sha256::digest(&request.capability).to_vec(),
-            messages: request.messages.clone(),
-            room: queue
-                .room
-                .clone()
-                .try_acquire_many_owned(size.try_into().unwrap_or(u32::MAX))
-                .map_err(|_| busy())?,
+            capability_hash: Sha256::digest(&request.capability).into(),
+            messages: request.messages,
+            room: room.map_err(|_| WireError::overloaded())?,
             answer,
         };
-        queue.appends.try_send(append).map_err(|_| busy())?;
-        outcome.await.map_err(|_| busy())?
+        queue.appends.try_send(append).map_err(|_| WireError::overloaded())?;
+        Ok(outcome)
     }
 }
 

@@ -35,7 +35,7 @@ async fn store_one(pool: &PgPool, append: &Append) -> sqlx::Result<Option<(u64, 
            SELECT before + 1 AS "first!", peers FROM advanced"#,
         append.channel.as_slice(),
         append.after_commit,
-        &append.capability_hash,
+        &append.capability_hash[..],
         &bodies as &[&[u8]],
     );
     Ok(row.fetch_optional(pool).await?.map(|row| (row.first.unsigned_abs(), row.peers)))

@@ -70,7 +70,7 @@ impl Session {
             // Sealed sender: delivery must learn nothing of the connection that a message came by.
             Method::Append => {
                 let request = decode::<pb::AppendRequest>(body)?;
-                let append = async |request| outcome(services.delivery().append(request).await);
+                let append = |request| services.appends.append(request);
                 let guarded =
                     self.gateway.refusals.guard(&self.refusals, self.standing(), request, append);
                 frame::response(id, &guarded.await?)

@@ -1,0 +1,51 @@
+//! Appends of many clients, which share calls to delivery.
+
+use futures::future::join_all;
+use qpc_tests::{RawAccount, Stack, eventually};
+use qpc_wire::{ErrorCode, pb};
+
+use super::{CAPABILITY, create, say};
+
+#[tokio::test]
+async fn appends_that_share_a_call_get_their_own_answers_and_none_waits_for_anothers_log() {
+    let stack = Stack::start().await;
+    let alice = RawAccount::register(&stack, "alice").await;
+    let wire = alice.connect(&stack).await;
+    let (busy, free) = (create(&wire, &[&alice]).await, create(&wire, &[&alice]).await);
+    let sql = stack.sql().await;
+    let mut slow = sql.begin().await.unwrap();
+    let lock = sqlx::query("SELECT FROM delivery.logs WHERE name = $1 FOR UPDATE");
+    lock.bind(busy.as_slice()).execute(&mut *slow).await.unwrap();
+
+    let append = async |number: u64| {
+        let request = pb::AppendRequest {
+            channel: free.into(),
+            after_commit: 1 + number % 2,
+            capability: CAPABILITY.into(),
+            messages: vec![number.to_string().into()],
+        };
+        wire.call(request).await.map(|stored| stored.position).map_err(|error| error.code())
+    };
+    let others = async {
+        let answers = join_all((0..60).map(append)).await;
+        eventually("the busy log's appends to wait", async || {
+            stack.metric("qpc_delivery_contended_total").await > 0.0
+        })
+        .await;
+        slow.commit().await.unwrap();
+        answers
+    };
+    let (mut waited, answers) = tokio::join!(join_all((0..20).map(|_| say(&wire, busy))), others);
+    waited.sort();
+    assert_eq!(waited, Vec::from_iter(2..22));
+
+    let log = Some(qpc_wire::Log::Channel(free).into());
+    let entries = wire.call(pb::FetchRequest { log, after: 1 }).await.unwrap().entries;
+    assert_eq!(entries.len(), 30);
+    for (number, answer) in answers.into_iter().enumerate() {
+        let stored = entries.iter().find(|entry| entry.body == number.to_string());
+        assert_eq!(answer, stored.map(|entry| entry.position).ok_or(ErrorCode::Stale));
+    }
+    let shared = r#"qpc_grpc_calls_total{method="DeliveryService/AppendMany"}"#;
+    assert!(stack.metric(shared).await > 0.0);
+}

@@ -7,6 +7,7 @@ use std::{
 };
 
 use qpc_dev_folder::env;
+use qpc_rpc::Service;
 use qpc_runtime::{
     Config, Fatal,
     config::{Secret, Sources},
@@ -16,7 +17,8 @@ use sqlx::PgConnection;
 
 use crate::{args::Target, kubernetes::Release};
 
-pub(crate) const SCHEMAS: [Schema; 5] = [
+/// Its length follows the services, so that no backup can miss a new one.
+pub(crate) const SCHEMAS: [Schema; Service::BEHIND_GATEWAY.len()] = [
     qpc_auth::SCHEMA,
     qpc_delivery::SCHEMA,
     qpc_key_transparency::SCHEMA,

@@ -12,7 +12,7 @@ use qpc_runtime::{
 /// The command that runs every service.
 pub(crate) const ALL: &str = "all";
 
-pub(crate) const SCHEMAS: [Schema; 5] = [
+pub(crate) const SCHEMAS: [Schema; Service::BEHIND_GATEWAY.len()] = [
     qpc_auth::SCHEMA,
     qpc_delivery::SCHEMA,
     qpc_key_transparency::SCHEMA,

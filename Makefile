@@ -14,7 +14,7 @@ SHELL_SCRIPTS = $(shell find scripts -type f) .ci/run compose/federation/two-dom
 # The whole-system tests mostly wait, so one more than there are cores ends sooner.
 export RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 
-.PHONY: help demo test test-full lint build setup dist coverage measure measure-cache measure-federation measure-backup
+.PHONY: help demo test test-full lint build setup dist coverage bench measure measure-cache measure-federation measure-backup
 .NOTPARALLEL:
 
 help:
@@ -22,9 +22,10 @@ help:
 	@echo 'make test       the linters and every test'
 	@echo 'make test-full  also the slow checks: compose, Kubernetes, packages, PgBouncer, S3, Go, long runs'
 	@echo 'make lint       the linters of Rust, Protobuf, shell, Python, the Dockerfile and the workflow'
-	@echo 'make build      qpc, qpc-server and qpc-ops'
+	@echo 'make build      qpc, qpc-server, qpc-ops and qpc-bench'
 	@echo 'make dist       a release archive, a Debian package and the chart, in dist/'
 	@echo 'make coverage   the share of lines that the tests run'
+	@echo 'make bench      throughput, latency and CPU beside ejabberd and bare PostgreSQL, and the chart'
 	@echo 'make measure    start-up, memory, latency, large groups, catch-up and the directory, of a release build'
 	@echo 'make measure-cache  downloads beside nginx, and a 1 GiB file across restarts'
 	@echo 'make measure-federation  what a second domain adds, and how fast a backlog drains'
@@ -66,6 +67,11 @@ dist:
 coverage: setup
 	@scripts/setup openssl curl age pgbouncer moto helm kubernetes_validate prometheus
 	@$(LINKER) scripts/coverage
+
+bench: setup
+	@scripts/setup compiler ejabberd
+	$(LINKER) $(CARGO) build --locked --release --bins
+	QPC_BINARIES="$$(scripts/find-binaries)/../release" $(LINKER) $(CARGO) run --locked --example bench -- $(ONLY)
 
 measure: setup
 	@scripts/setup compiler

@@ -6,7 +6,7 @@ use qpc_tests::Program;
 
 use crate::{assert_none, markdown::pages};
 
-const PROGRAMS: [&str; 3] = ["qpc", "qpc-ops", "qpc-server"];
+const PROGRAMS: [&str; 4] = ["qpc", "qpc-bench", "qpc-ops", "qpc-server"];
 
 /// What `--help` prints for a program and its subcommands, or `None` if that fails.
 #[derive(Default)]

@@ -1,18 +1,10 @@
 //! An account made with raw calls, for tests of the services that need no MLS.
 
 use bytes::Bytes;
-use opaque_ke::{
-    ClientLogin, ClientLoginFinishParameters, ClientRegistration,
-    ClientRegistrationFinishParameters, CredentialResponse, RegistrationResponse,
-    argon2::{Argon2, Params},
-};
-use qpc_identity::{
-    AccountKey, Address, DeviceKey, Record,
-    opaque::{CONTEXT, Suite, identifiers},
-};
+use qpc_bench::{RawLogin, RawSignUp};
+use qpc_identity::{AccountKey, Address, DeviceKey, Record};
 use qpc_runtime::config::DEV_TOKEN;
 use qpc_wire::{DeviceId, WireError, pb};
-use rand::rngs::OsRng;
 
 use crate::{Stack, Transport, Wire};
 
@@ -27,14 +19,6 @@ pub struct RawAccount {
     pub device: DeviceId,
     /// The version that added this device.
     pub record: Record,
-}
-
-/// A login between its two steps.
-pub struct RawLogin {
-    pub request: pb::StartLoginRequest,
-    address: Address,
-    password: String,
-    state: ClientLogin<Suite>,
 }
 
 impl RawAccount {
@@ -127,28 +111,9 @@ impl RawAccount {
         token: &str,
         stamp: Option<pb::Stamp>,
     ) -> Result<pb::FinishRegistrationRequest, WireError> {
-        let (password, stretching) = (self.password.as_bytes(), least_stretching());
-        let started = ClientRegistration::<Suite>::start(&mut OsRng, password).expect("a request");
-        let request = pb::StartRegistrationRequest {
-            address: self.address.to_string(),
-            sign_up_token: token.into(),
-            opaque: bytes(started.message.serialize()),
-            stamp: stamp.clone(),
-        };
-        let answer = wire.call(request).await?;
-        let response = RegistrationResponse::deserialize(&answer.opaque).expect("a response");
-        let parameters =
-            ClientRegistrationFinishParameters::new(identifiers(&self.address), Some(&stretching));
-        let finished = started.state.finish(&mut OsRng, password, response, parameters);
-        Ok(pb::FinishRegistrationRequest {
-            sign_up_token: token.into(),
-            opaque: bytes(finished.expect("a registration record").message.serialize()),
-            opaque_version: answer.opaque_version,
-            // The server only stores it, and this account keeps its key.
-            wrapped_account_key: bytes(rand::random::<[u8; 32]>()),
-            record: self.record.as_bytes().clone(),
-            stamp,
-        })
+        let sign_up = RawSignUp::begin(&self.record, &self.password, token, stamp);
+        let answer = wire.call(sign_up.request.clone()).await?;
+        Ok(sign_up.answer(answer).expect("a well-formed answer"))
     }
 
     /// Both steps of a password login.
@@ -159,37 +124,12 @@ impl RawAccount {
     }
 
     pub fn begin_login(&self) -> RawLogin {
-        let started = ClientLogin::start(&mut OsRng, self.password.as_bytes()).expect("KE1");
-        RawLogin {
-            request: pb::StartLoginRequest {
-                address: self.address.to_string(),
-                opaque: bytes(started.message.serialize()),
-            },
-            address: self.address.clone(),
-            password: self.password.clone(),
-            state: started.state,
-        }
-    }
-}
-
-impl RawLogin {
-    /// The second request. It has no KE3 if the password does not fit.
-    pub fn answer(self, challenge: pb::StartLoginResponse) -> pb::FinishLoginRequest {
-        let (names, stretching) = (identifiers(&self.address), least_stretching());
-        let parameters = ClientLoginFinishParameters::new(Some(CONTEXT), names, Some(&stretching));
-        let ke2 = CredentialResponse::deserialize(&challenge.opaque).expect("KE2");
-        let finished = self.state.finish(&mut OsRng, self.password.as_bytes(), ke2, parameters);
-        let opaque = finished.map(|finished| bytes(finished.message.serialize()));
-        pb::FinishLoginRequest { login: challenge.login, opaque: opaque.unwrap_or_default() }
+        RawLogin::begin(&self.address, &self.password)
     }
 }
 
 async fn hello(wire: &Wire) -> pb::HelloResponse {
     wire.call(pb::HelloRequest {}).await.expect("a hello")
-}
-
-fn least_stretching() -> Argon2<'static> {
-    Params::new(Params::MIN_M_COST, 1, 1, None).expect("Argon2's lowest cost").into()
 }
 
 fn bytes(value: impl AsRef<[u8]>) -> Bytes {

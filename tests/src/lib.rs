@@ -37,10 +37,10 @@ mod wait;
 mod wire;
 mod witness;
 
-pub use account::{RawAccount, RawLogin};
+pub use account::RawAccount;
 pub use blobs::Blobs;
 pub use bucket::Bucket;
-pub use cluster::{Cluster, Database};
+pub use cluster::{Cluster, Database, Postgres};
 pub use curl::{Answer, Curl};
 pub use flow::Flow;
 pub use grpc::{Credentials, Grpc};

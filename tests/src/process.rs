@@ -63,6 +63,10 @@ impl Program {
         Self::new(Self::built("qpc"))
     }
 
+    pub fn bench() -> Self {
+        Self::new(Self::built("qpc-bench"))
+    }
+
     /// The file of one of the workspace's binaries. `QPC_BINARIES` names another folder of them.
     pub fn built(name: &str) -> PathBuf {
         if let Some(folder) = env::var_os("QPC_BINARIES") {

@@ -6,6 +6,7 @@ mod account;
 mod accountable;
 mod auth;
 mod backup;
+mod bench;
 mod cache;
 mod chaos;
 mod chat;

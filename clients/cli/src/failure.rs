@@ -2,7 +2,7 @@
 
 use std::{fmt, io, process::ExitCode};
 
-use qpc_sdk::{Error, ErrorKind};
+use qpc_sdk::Error;
 
 use crate::output;
 
@@ -39,13 +39,7 @@ impl Failure {
 
     fn exit_code(&self) -> u8 {
         match self {
-            Self::Sdk(error) => match error.kind() {
-                ErrorKind::Failed => 1,
-                ErrorKind::Usage => 2,
-                ErrorKind::NotAuthenticated => 3,
-                ErrorKind::Unreachable => 4,
-                ErrorKind::Verification => 5,
-            },
+            Self::Sdk(error) => error.kind().exit_code(),
             Self::Usage(_) => 2,
             Self::Io(..) | Self::Failed(_) => 1,
             Self::Unverified(_) => 5,

@@ -109,6 +109,19 @@ pub enum ErrorKind {
     Verification,
 }
 
+impl ErrorKind {
+    /// What every quicprochat command exits with.
+    pub fn exit_code(self) -> u8 {
+        match self {
+            Self::Failed => 1,
+            Self::Usage => 2,
+            Self::NotAuthenticated => 3,
+            Self::Unreachable => 4,
+            Self::Verification => 5,
+        }
+    }
+}
+
 impl Error {
     pub fn kind(&self) -> ErrorKind {
         match self {

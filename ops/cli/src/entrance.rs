@@ -1,7 +1,7 @@
 //! The gateway of a site, as a client sees it.
 
 use qpc_runtime::{Fatal, config::Secret, listen};
-use qpc_sdk::{ErrorKind, Server, Transport};
+use qpc_sdk::{Server, Transport};
 use qpc_tls::{Facts, Trust, read_certificates};
 
 use crate::{
@@ -112,12 +112,5 @@ pub(crate) fn transport_name(transport: Transport) -> &'static str {
 }
 
 pub(crate) fn from_client(error: qpc_sdk::Error) -> Fatal {
-    let text = error.to_string();
-    match error.kind() {
-        ErrorKind::Failed => anyhow::anyhow!(text).into(),
-        ErrorKind::Usage => Fatal::Config(text),
-        ErrorKind::NotAuthenticated => Fatal::NotAuthenticated(text),
-        ErrorKind::Unreachable => Fatal::Unreachable(text),
-        ErrorKind::Verification => Fatal::Unverified(text),
-    }
+    Fatal::with_exit_code(error.kind().exit_code(), error.to_string())
 }

@@ -12,8 +12,7 @@ use std::{path::PathBuf, process::ExitCode, time::Duration};
 use anyhow::Context as _;
 use clap::ArgMatches;
 use clap_complete::Shell;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use qpc_runtime::{Fatal, conclude, config::Sources, print, write_manual};
+use qpc_runtime::{Fatal, conclude, config::Sources, print, raise_file_limit, write_manual};
 
 fn main() -> ExitCode {
     conclude(match dev::Launch::requested() {
@@ -54,15 +53,4 @@ fn block_on(work: impl Future<Output = Result<(), Fatal>>) -> Result<(), Fatal> 
     // A name lookup that hangs must not keep the process alive.
     runtime.shutdown_timeout(Duration::from_millis(100));
     outcome
-}
-
-/// Each TCP client takes a descriptor, and the usual soft limit is 1,024.
-fn raise_file_limit() {
-    // macOS reports no hard limit, and refuses to grant that much.
-    const MACOS_LIMIT: nix::libc::rlim_t = 10_240;
-    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
-        && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_err()
-    {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(MACOS_LIMIT), hard);
-    }
 }

@@ -1,4 +1,4 @@
-//! How the server's commands print, and how they end.
+//! How the server's commands start, print and end.
 
 use std::{
     fs,
@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context as _, anyhow};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::Fatal;
 
@@ -36,4 +37,15 @@ pub fn conclude(outcome: Result<(), Fatal>) -> ExitCode {
         let _ = writeln!(io::stderr(), "error: {line}");
     }
     ExitCode::from(error.exit_code())
+}
+
+/// Each TCP connection takes a descriptor, and the usual soft limit is 1,024.
+pub fn raise_file_limit() {
+    // macOS reports no hard limit, and refuses to grant that much.
+    const MACOS_LIMIT: nix::libc::rlim_t = 10_240;
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
+        && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_err()
+    {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(MACOS_LIMIT), hard);
+    }
 }

@@ -20,6 +20,17 @@ pub enum Fatal {
 }
 
 impl Fatal {
+    /// The error that ends a process with this code.
+    pub fn with_exit_code(code: u8, text: String) -> Self {
+        match code {
+            2 => Self::Config(text),
+            3 => Self::NotAuthenticated(text),
+            4 => Self::Unreachable(text),
+            5 => Self::Unverified(text),
+            _ => Self::Failed(anyhow::anyhow!(text)),
+        }
+    }
+
     pub fn exit_code(&self) -> u8 {
         match self {
             Self::Failed(_) => 1,

@@ -23,7 +23,7 @@ mod source;
 pub mod telemetry;
 
 pub use admin::serve_metrics;
-pub use command::{conclude, print, write_manual};
+pub use command::{conclude, print, raise_file_limit, write_manual};
 pub use config::Config;
 pub use context::Context;
 pub use error::{Fatal, Fault};

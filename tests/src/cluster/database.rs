@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use nix::sys::signal::Signal;
 
-use super::postgres::{Installation, Postgres};
+use super::postgres::Postgres;
 use crate::{Pooler, Port, Relay, Stack};
 
 pub struct Database {
@@ -20,9 +20,7 @@ pub struct Database {
 impl Database {
     pub(super) async fn copy_of(stack: &Stack) -> Self {
         let password = stack.database_password();
-        let programs = stack.postgres_programs().await;
-        let installation = Installation { programs, password: password.clone() };
-        let primary = Postgres::copy_of(installation, stack.postgres_address()).await;
+        let primary = Postgres::copy_of(stack, &[]).await;
         let standby = Some(primary.add_synchronous_standby().await);
         let (relay, mut pooler) = (Relay::to(primary.address()).await, None);
         if Pooler::is_everywhere() {

@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 
 pub use database::Database;
 use futures::future::join_all;
+pub use postgres::Postgres;
 use qpc_rpc::Service;
 
 use crate::{Relay, Replica, Stack, User};

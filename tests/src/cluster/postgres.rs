@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tempfile::TempDir;
 
-use crate::{Port, Program, Running, eventually, process::block_until, unprivileged};
+use crate::{Port, Program, Running, Stack, eventually, process::block_until, unprivileged};
 
 const SETTINGS: [&str; 6] = [
     "listen_addresses=127.0.0.1",
@@ -20,13 +20,15 @@ const SETTINGS: [&str; 6] = [
 
 /// What all the servers of a cluster share.
 #[derive(Clone)]
-pub(super) struct Installation {
-    pub(super) programs: PathBuf,
-    pub(super) password: String,
+struct Installation {
+    programs: PathBuf,
+    password: String,
+    /// They overrule [`SETTINGS`].
+    settings: &'static [&'static str],
 }
 
 /// Dropping it ends it, and removes its data.
-pub(super) struct Postgres {
+pub struct Postgres {
     process: Running,
     installation: Installation,
     port: Port,
@@ -34,9 +36,20 @@ pub(super) struct Postgres {
 }
 
 impl Postgres {
-    /// A server that goes on alone from where `source` is now.
-    pub(super) async fn copy_of(installation: Installation, source: SocketAddr) -> Self {
-        Self::from_backup(installation, source, None).await
+    /// A server that goes on alone from where the stack's is now. Each setting is `name=value`.
+    pub async fn copy_of(stack: &Stack, settings: &'static [&'static str]) -> Self {
+        let (programs, password) = (stack.postgres_programs().await, stack.database_password());
+        let installation = Installation { programs, password, settings };
+        Self::from_backup(installation, stack.postgres_address(), None).await
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.pid()
+    }
+
+    /// The owner's.
+    pub fn url(&self) -> String {
+        self.installation.url(self.address())
     }
 
     /// A new standby. From its return on, this server acknowledges only what the standby has too.
@@ -52,7 +65,7 @@ impl Postgres {
         standby
     }
 
-    pub(super) fn address(&self) -> SocketAddr {
+    pub fn address(&self) -> SocketAddr {
         self.port.address
     }
 
@@ -95,7 +108,7 @@ impl Postgres {
     }
 
     async fn wait_until_up(&mut self) {
-        let url = self.installation.url(self.address());
+        let url = self.url();
         let answers = async |_: &Running| PgConnection::connect(&url).await.ok().map(drop);
         self.process.wait_until("PostgreSQL's first answer", answers).await;
     }
@@ -113,9 +126,8 @@ impl Postgres {
         query.fetch_one(&mut self.connect().await).await.expect("PostgreSQL's answer")
     }
 
-    async fn connect(&self) -> PgConnection {
-        let url = self.installation.url(self.address());
-        PgConnection::connect(&url).await.expect("a connection as the owner")
+    pub async fn connect(&self) -> PgConnection {
+        PgConnection::connect(&self.url()).await.expect("a connection as the owner")
     }
 }
 
@@ -138,7 +150,7 @@ fn spawn(installation: &Installation, folder: &TempDir, port: &Port) -> Running 
         .arg("-D")
         .arg(folder.path().join("data"))
         .args(["-p", &port.address.port().to_string()])
-        .args(SETTINGS.iter().flat_map(|setting| ["-c", setting]))
+        .args(SETTINGS.iter().chain(installation.settings).flat_map(|setting| ["-c", setting]))
         .env("LC_ALL", "C")
         .unprivileged()
         .spawn()

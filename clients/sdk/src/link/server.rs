@@ -112,6 +112,11 @@ impl Server {
         Ok(Self { host: moved.host, port: moved.port, name, ..self })
     }
 
+    /// What the certificate must be for.
+    pub fn name(&self) -> &ServerName<'static> {
+        &self.name
+    }
+
     pub fn timing(&self) -> &Timing {
         &self.timing
     }

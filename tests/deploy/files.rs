@@ -97,3 +97,17 @@ fn services(file: &str) -> BTreeMap<String, Value> {
 fn texts(list: &Value) -> Vec<String> {
     list.as_array().into_iter().flatten().map(|item| item.as_str().unwrap().to_owned()).collect()
 }
+
+#[test]
+fn the_image_is_built_from_a_context_that_holds_every_member_of_the_workspace() {
+    let context = tempfile::tempdir().unwrap();
+    for path in read(".dockerignore").lines().filter_map(|line| line.strip_prefix('!')) {
+        let place = context.path().join(path);
+        std::fs::create_dir_all(place.parent().unwrap()).unwrap();
+        std::os::unix::fs::symlink(crate::repository(path), place).unwrap();
+    }
+    let mut cargo = std::process::Command::new(env!("CARGO"));
+    cargo.args(["metadata", "--no-deps", "--offline", "--format-version=1"]);
+    let loaded = cargo.current_dir(&context).output().unwrap();
+    assert!(loaded.status.success(), "{}", String::from_utf8_lossy(&loaded.stderr));
+}

@@ -34,9 +34,11 @@ async fn pipe(mut client: TcpStream, mut route: watch::Receiver<Route>) -> io::R
     let requests = pass(from_client, to_target, &opened, route.clone(), |_| false);
     let answers = pass(from_target, to_client, &opened, route.clone(), |now| now.drops_tcp_answers);
     tokio::select! {
+        // A cut also ends the dropping of answers, so none may be looked at after it.
+        biased;
+        () = async { drop(route.wait_for(|route| route.cuts != opened.cuts).await) } => Ok(()),
         outcome = requests => outcome,
         outcome = answers => outcome,
-        () = async { drop(route.wait_for(|route| route.cuts != opened.cuts).await) } => Ok(()),
     }
 }
 

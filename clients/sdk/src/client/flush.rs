@@ -149,7 +149,11 @@ impl Client {
     }
 
     /// The inner error is the server's refusal of a commit that is now dropped.
-    async fn commit(&self, channel: ChannelId, request: pb::CommitRequest) -> Result<Result<()>> {
+    pub(super) async fn commit(
+        &self,
+        channel: ChannelId,
+        request: pb::CommitRequest,
+    ) -> Result<Result<()>> {
         let refusal = match self.call(&request).await {
             Ok(stored) => {
                 self.with(move |device| {

@@ -85,6 +85,10 @@ impl Client {
 
     async fn accept(&self, inbox_position: u64, channel: ChannelId, position: u64) -> Result<()> {
         // If this device was in the group before, what it can still read there comes first.
+        if let Some(first) = self.with(move |device| device.first_commit(channel)).await? {
+            // It has yet to hear that it made the group. A refusal means that it did not.
+            drop(self.commit(channel, first).await?);
+        }
         self.read_channel(channel).await?;
         if self
             .with(move |device| device.standing(channel))

@@ -88,6 +88,11 @@ impl Device<'_> {
         self.save(&channel)
     }
 
+    /// The pending commit, if it would create the channel.
+    pub(crate) fn first_commit(&self, id: ChannelId) -> Result<Option<pb::CommitRequest>> {
+        self.channel(id)?.filter(Channel::is_new).map(|_| self.pending_request(id)).transpose()
+    }
+
     /// Saves `commit` as the channel's pending one, with all that the server stores beside it.
     pub(super) fn stage(
         &self,

@@ -125,7 +125,12 @@ impl World {
         self.act(phone, format!("sends {texts:?}"), async move |client| {
             let outcome = client.send_in(&conversation, texts.clone()).await;
             if matches!(outcome, Ok(_) | Err(Error::Queued { .. })) {
-                let send = |text| Send { phone, text, is_acknowledged: outcome.is_ok() };
+                let send = |text| Send {
+                    phone,
+                    text,
+                    is_acknowledged: outcome.is_ok(),
+                    may_be_unsent: false,
+                };
                 sends.borrow_mut().extend(texts.into_iter().map(send));
             }
             outcome.map(drop)
@@ -234,7 +239,7 @@ impl World {
                 let undone = below(2) * below(6);
                 self.say(format!("{name} crashes, and loses up to {undone} transactions"));
                 self.crash(index);
-                self.phones[index].disk.lock().lose_power(undone);
+                self.lose_power(index, undone);
             }
             2 => {
                 self.phones[index].is_away ^= true;
@@ -252,6 +257,25 @@ impl World {
                     drop(server.answer(&caller, method, &body));
                 }
             }
+        }
+    }
+
+    fn lose_power(&mut self, index: usize, undone: usize) {
+        let phone = &self.phones[index];
+        // On a copy, since looking is a transaction too.
+        let unsent = || {
+            phone
+                .copy()
+                .inspect(|device| device.waiting())
+                .iter()
+                .map(|(_, count)| count)
+                .sum::<u64>()
+        };
+        let before = unsent();
+        phone.disk.lock().lose_power(undone);
+        if unsent() > before {
+            let mut sends = self.sends.borrow_mut();
+            sends.iter_mut().filter(|it| it.phone == index).for_each(|it| it.may_be_unsent = true);
         }
     }
 

@@ -122,10 +122,10 @@ fn durable_once_and_converged_hold_across_a_restore_for_every_seed() {
 }
 
 /// A first commit that is lost before its creator hears, a new device of an admin whose leaving is
-/// lost, and a replacement by a device that lacks the group's name.
+/// lost, a replacement by a device that lacks the group's name, and one that its creator is invited to.
 #[test]
 fn the_promises_hold_across_a_restore_in_its_rarest_cases() {
-    for seed in [334, 373, 207, 264] {
+    for seed in [334, 373, 207, 264, 27_048_623] {
         assert_eq!(begin(seed, None).play_restore(), Ok(()), "seed {seed}");
     }
 }

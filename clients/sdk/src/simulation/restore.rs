@@ -118,7 +118,9 @@ impl World {
             let texts = log.messages.iter().zip(&log.entitled).filter(|(_, it)| !it.contains(&me));
             let is_stray = |text: &&String| {
                 shown.contains(text)
-                    && sends.iter().any(|it| it.text == **text && it.is_acknowledged)
+                    && sends
+                        .iter()
+                        .any(|it| it.text == **text && it.is_acknowledged && !it.may_be_unsent)
             };
             let strays = Vec::from_iter(texts.map(|((text, _), _)| text).filter(is_stray));
             require(strays.is_empty(), || format!("closed: {} shows {strays:?}", phone.name()))?;
@@ -133,7 +135,10 @@ impl World {
             let me = self.phones[index].me.leaf();
             let has_left =
                 |&(_, channel, position): &(_, _, u64)| channel == id && position < server.floor();
+            // A removal may have been on its way at the restore, or have found no leaf to take.
+            let now = server.logs.get(&LogId::Channel(id));
             server.lists(&me)
+                && now.is_none_or(|now| now.members.contains_key(me.address.as_str()))
                 && !self.spies.iter().filter(|(spy, ..)| spy.me.leaf() == me).any(has_left)
         };
         let sends = self.sends.borrow();

@@ -53,6 +53,8 @@ pub(super) struct Send {
     pub(super) phone: usize,
     pub(super) text: String,
     pub(super) is_acknowledged: bool,
+    /// A loss of power may have put it back in the outbox since.
+    pub(super) may_be_unsent: bool,
 }
 
 impl World {
@@ -166,12 +168,7 @@ impl World {
         }
         for (device, channel, position) in std::mem::take(&mut self.server.lock().removals) {
             let phone = self.phones.iter().find(|phone| phone.me.leaf().id() == device).unwrap();
-            let copy = Phone {
-                disk: Shared::new(phone.disk.lock().clone()),
-                client: None,
-                ..phone.clone()
-            };
-            self.spies.push((copy, channel, position));
+            self.spies.push((phone.copy(), channel, position));
         }
     }
 
@@ -210,6 +207,11 @@ impl Phone {
             self.me.address.as_str().trim_end_matches("@a.example"),
             self.me.leaf().id().to_string()
         )
+    }
+
+    /// With a disk of its own.
+    pub(super) fn copy(&self) -> Self {
+        Self { disk: Shared::new(self.disk.lock().clone()), client: None, ..self.clone() }
     }
 
     pub(super) fn inspect<T>(&self, look: impl FnOnce(&Device<'_>) -> Result<T>) -> T {

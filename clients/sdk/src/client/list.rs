@@ -58,6 +58,7 @@ impl Client {
     pub(super) async fn write_list(&self) -> Result<()> {
         for _ in 0..RECORD_TRIES {
             let Some(upload) = self.with(|device| device.list_upload()).await? else { break };
+            self.with_synced(|device| device.secure_list()).await?;
             match self.call(&upload.request).await {
                 Err(error) if error.code() == Some(ErrorCode::Stale) => self.read_list().await?,
                 stored => {

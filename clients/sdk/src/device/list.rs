@@ -139,6 +139,12 @@ impl Device<'_> {
         Ok(Some(Upload { request: pb::PutListRequest { after_version: version, sealed }, changes }))
     }
 
+    /// A write, so that a synced transaction takes all earlier ones to the disk. Otherwise a loss of
+    /// power and a restore could leave the list with a charter that no device has the group of.
+    pub(crate) fn secure_list(&self) -> Result<()> {
+        Ok(PROGRESS.all(self.txn).put(&(), &self.progress()?)?)
+    }
+
     pub(crate) fn list_uploaded(&self, upload: &Upload, version: u64) -> Result<()> {
         let progress = Progress { version, uploaded: upload.changes, ..self.progress()? };
         Ok(PROGRESS.all(self.txn).put(&(), &progress)?)

@@ -65,15 +65,15 @@ impl Device<'_> {
     ) -> Result<()> {
         let channel =
             self.channel(id)?.filter(|channel| channel.is_outside() && channel.awaited.is_none());
-        let (Some(mut channel), Some(known)) = (channel, self.known_state(id)?) else {
-            return Ok(());
-        };
-        if !known.is_member(&self.me.address) {
+        let (Some(mut channel), known) = (channel, self.known_state(id)?) else { return Ok(()) };
+        // With no earlier charter to check it against, any member could have signed this one.
+        let has_anchor = self.listed_charter(id)?.is_some();
+        if !known.as_ref().map_or(has_anchor, |known| known.is_member(&self.me.address)) {
             return Ok(());
         }
         let group =
             Group::join(self.txn, self.me, id, &info.group_info, &Default::default())?.group;
-        let state = GroupState { era: known.era, ..group.state()? };
+        let state = GroupState { era: known.unwrap_or_default().era, ..group.state()? };
         group.slot().clear(self.txn)?;
         if state.charter().is_none() || state.is_member(&self.me.address) {
             return Ok(());

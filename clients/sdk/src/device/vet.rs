@@ -166,8 +166,11 @@ impl Device<'_> {
         let mut trusted = anchor;
         for charter in state.charters.iter().filter(|charter| charter.version > anchor.version) {
             if let Some(&last_revoked) = trusted.admins.get(&charter.signer.address) {
-                self.vet_signature(channel, known, charter, last_revoked)?;
-                trusted = charter;
+                match self.vet_signature(channel, known, charter, last_revoked) {
+                    // After a restore, its signer may have been seen to go first. The rest must then do without it.
+                    Err(Error::Group(_)) if Some(charter) != state.charter() => {}
+                    outcome => trusted = outcome.map(|()| charter)?,
+                }
             }
         }
         // Any hub can claim a restore, and may have kept a charter that it refused as stale.

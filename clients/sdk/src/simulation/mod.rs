@@ -121,12 +121,18 @@ fn durable_once_and_converged_hold_across_a_restore_for_every_seed() {
     });
 }
 
-/// A first commit that is lost before its creator hears, a new device of an admin whose leaving is
-/// lost, a replacement by a device that lacks the group's name, and one that its creator is invited to.
 #[test]
 fn the_promises_hold_across_a_restore_in_its_rarest_cases() {
-    for seed in [334, 373, 207, 264, 27_048_623] {
-        assert_eq!(begin(seed, None).play_restore(), Ok(()), "seed {seed}");
+    for (seed, case) in [
+        (334, "a first commit is lost before its creator hears"),
+        (207, "an admin's leaving is lost, and the account has a new device"),
+        (27_049_222, "the same, with a list that is newer than the deposit"),
+        (264, "a device that lacks the group's name replaces it"),
+        (27_048_623, "a creator who has not heard is invited to a replacement"),
+        (27_049_631, "a lost charter's signer is revoked"),
+        (27_049_582, "a device loses power after listing a charter"),
+    ] {
+        assert_eq!(begin(seed, None).play_restore(), Ok(()), "{case}");
     }
 }
 

@@ -83,8 +83,11 @@ impl Device<'_> {
     pub(crate) fn turned_away(&self, id: ChannelId, is_gone: bool) -> Result<()> {
         let Some(channel) = self.channel(id)?.filter(Channel::is_outside) else { return Ok(()) };
         let wait = Error::Recovering("a restore has lost this account's place in the conversation, and another member has yet to put it back".into());
-        if !channel.is_returning {
+        if !channel.is_returning && channel.epoch == 0 {
             self.refused_entry(id)
+        } else if !channel.is_returning {
+            // A send has found the loss before any sync did.
+            self.lost_by_hub(id)
         // Another domain's users can make no group there.
         } else if is_gone && (!channel.is_copy || channel.conversation.group().is_none()) {
             self.cannot_join(id, 0, wait)

@@ -121,13 +121,14 @@ impl World {
     }
 
     fn send(&mut self, phone: usize, conversation: Conversation, texts: Vec<String>) {
-        let sends = self.sends.clone();
+        let (sends, at) = (self.sends.clone(), self.server.lock().now);
         self.act(phone, format!("sends {texts:?}"), async move |client| {
             let outcome = client.send_in(&conversation, texts.clone()).await;
             if matches!(outcome, Ok(_) | Err(Error::Queued { .. })) {
                 let send = |text| Send {
                     phone,
                     text,
+                    at,
                     is_acknowledged: outcome.is_ok(),
                     may_be_unsent: false,
                 };

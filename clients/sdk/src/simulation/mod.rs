@@ -130,6 +130,7 @@ fn the_promises_hold_across_a_restore_in_its_rarest_cases() {
         (264, "a device that lacks the group's name replaces it"),
         (27_048_623, "a creator who has not heard is invited to a replacement"),
         (27_049_631, "a lost charter's signer is revoked"),
+        (27_051_092, "a send finds that its account's place is lost"),
         (27_049_582, "a device loses power after listing a charter"),
     ] {
         assert_eq!(begin(seed, None).play_restore(), Ok(()), "{case}");

@@ -1,7 +1,10 @@
 //! A run in which the server is put back to a backup. Its directory is left as it is, since the
 //! model has no proofs.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use qpc_identity::Address;
 use qpc_wire::{ChannelId, DeviceId, Log as LogId, limits::GENERATION_SPAN, pb};
@@ -13,10 +16,12 @@ use super::{
     server::Server,
     world::{Phone, World},
 };
-use crate::{Conversation, Event};
+use crate::{Conversation, Event, mls::GroupState};
 
 /// Sends and syncs.
 const CHAT: usize = 46;
+
+const RESENT_FOR: Duration = Duration::from_secs(30 * 86_400);
 
 type Logs = BTreeMap<LogId, Log>;
 
@@ -30,6 +35,22 @@ impl Server {
     pub(super) fn keeps_waiting(&self, address: &Address, conversation: &Conversation) -> bool {
         let log = conversation.group().and_then(|id| self.logs.get(&LogId::Channel(id)));
         self.is_recovering && log.is_some_and(|log| !log.members.contains_key(address.as_str()))
+    }
+
+    /// Whether a group lost a change of its people that no member can bring back: another was made
+    /// in ignorance of it, or the device that signed it is revoked. Such a group may need a new one.
+    fn has_conflict(&self, id: &LogId, backup: Option<&Log>, lost: &Log) -> bool {
+        let people = |log: &Log| (log.deposited_state.clone(), log.farewells.clone());
+        let is_asked = |commit: &pb::CommitRequest| {
+            !commit.deposit.is_empty() && commit.account_change() == pb::AccountChange::Unspecified
+        };
+        let has_rival = self
+            .logs
+            .get(id)
+            .is_some_and(|now| now.commits.range(self.floor()..).any(|(_, it)| is_asked(it)));
+        let state = GroupState::decode(&lost.deposited_state).unwrap_or_default();
+        let is_orphaned = state.charter().is_some_and(|charter| !self.lists(&charter.signer));
+        backup.map(people) != Some(people(lost)) && (has_rival || is_orphaned)
     }
 
     /// Gives the logs that are lost.
@@ -62,8 +83,21 @@ impl World {
         let backup = self.server.lock().logs.clone();
         self.take_turns(10..10 + below(20), 100);
         self.say("-- the restore".into());
-        let lost = self.server.lock().restore(backup);
+        let lost = self.server.lock().restore(backup.clone());
         self.take_turns(30..30 + below(12), CHAT);
+        let outcome = self.recover(&lost);
+        for (id, log) in &lost {
+            self.none_strayed(*id, log)?;
+        }
+        let server = self.server.lock();
+        let is_excused = |broken: &String| {
+            broken.starts_with("converged")
+                && lost.iter().any(|(id, log)| server.has_conflict(id, backup.get(id), log))
+        };
+        outcome.or_else(|broken| require(is_excused(&broken), || broken))
+    }
+
+    fn recover(&mut self, lost: &Logs) -> Outcome {
         self.settle()?;
         self.say("-- the recovery ends".into());
         self.server.lock().is_recovering = false;
@@ -84,9 +118,6 @@ impl World {
         logs.values_mut().for_each(|log| log.messages.retain(|(text, _)| !texts.contains(text)));
         for (id, log) in lost.iter().chain(&logs) {
             self.all_arrived(&server, *id, log)?;
-        }
-        for (id, log) in &lost {
-            self.none_strayed(*id, log)?;
         }
         Ok(())
     }
@@ -144,7 +175,11 @@ impl World {
         let sends = self.sends.borrow();
         let is_owed = |(text, readers): &(String, BTreeSet<DeviceId>), reader: DeviceId| {
             readers.contains(&reader)
-                && sends.iter().any(|send| send.text == *text && stayed(send.phone))
+                && sends.iter().any(|send| {
+                    send.text == *text
+                        && stayed(send.phone)
+                        && server.now < send.at.plus(RESENT_FOR)
+                })
         };
         for phone in
             (0..self.phones.len()).filter(|&index| stayed(index)).map(|index| &self.phones[index])

@@ -52,6 +52,7 @@ pub(super) struct Phone {
 pub(super) struct Send {
     pub(super) phone: usize,
     pub(super) text: String,
+    pub(super) at: Timestamp,
     pub(super) is_acknowledged: bool,
     /// A loss of power may have put it back in the outbox since.
     pub(super) may_be_unsent: bool,

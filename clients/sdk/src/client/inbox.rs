@@ -85,9 +85,9 @@ impl Client {
 
     async fn accept(&self, inbox_position: u64, channel: ChannelId, position: u64) -> Result<()> {
         // If this device was in the group before, what it can still read there comes first.
-        if let Some(first) = self.with(move |device| device.first_commit(channel)).await? {
-            // It has yet to hear that it made the group. A refusal means that it did not.
-            drop(self.commit(channel, first).await?);
+        if let Some(entry) = self.with(move |device| device.pending_entry(channel)).await? {
+            // It has yet to hear that it made or joined the group. A refusal means that it did not.
+            drop(self.commit(channel, entry).await?);
         }
         self.read_channel(channel).await?;
         if self

@@ -256,8 +256,13 @@ impl Device<'_> {
             &(position..=last).zip(&batch.request.messages).map(entry).collect::<Vec<_>>(),
         )?;
         // Another process may have moved the cursor past them without reading them, as a join does.
-        if let Some(channel) = self.channel(batch.channel)? {
+        if let Some(mut channel) = self.channel(batch.channel)? {
             self.settle_outbox(&channel, cursor.unwrap_or(u64::MAX))?;
+            // Or it has dealt with a restore while this answer from before it was on its way.
+            if position < channel.leapt {
+                self.begin_recovery(&mut channel, position.saturating_sub(1)..u64::MAX)?;
+                self.save(&channel)?;
+            }
         }
         Ok(cursor)
     }

@@ -88,9 +88,10 @@ impl Device<'_> {
         self.save(&channel)
     }
 
-    /// The pending commit, if it would create the channel.
-    pub(crate) fn first_commit(&self, id: ChannelId) -> Result<Option<pb::CommitRequest>> {
-        self.channel(id)?.filter(Channel::is_new).map(|_| self.pending_request(id)).transpose()
+    /// The pending commit, if it would bring this device into the group.
+    pub(crate) fn pending_entry(&self, id: ChannelId) -> Result<Option<pb::CommitRequest>> {
+        let is_entering = |channel: &Channel| channel.slot.is_none() && channel.pending.is_some();
+        self.channel(id)?.filter(is_entering).map(|_| self.pending_request(id)).transpose()
     }
 
     /// Saves `commit` as the channel's pending one, with all that the server stores beside it.

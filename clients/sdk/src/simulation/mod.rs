@@ -129,6 +129,8 @@ fn the_promises_hold_across_a_restore_in_its_rarest_cases() {
         (27_049_222, "the same, with a list that is newer than the deposit"),
         (264, "a device that lacks the group's name replaces it"),
         (27_048_623, "a creator who has not heard is invited to a replacement"),
+        (27_052_557, "the same for a device that has not heard that it joined"),
+        (27_053_058, "an acknowledgement from before the restore comes after its leap"),
         (27_049_631, "a lost charter's signer is revoked"),
         (27_051_092, "a send finds that its account's place is lost"),
         (27_049_582, "a device loses power after listing a charter"),

@@ -146,7 +146,13 @@ impl Client {
                 if let Some(conversation) =
                     conversation_of(channel, status).filter(|_| held_up.is_none() && !has_left)
                 {
-                    self.with(move |device| device.discover(channel, &conversation)).await?;
+                    let reading = [(channel, status.cursor)];
+                    self.with(move |device| {
+                        // An invitation may yet come before this device has joined by itself.
+                        device.note_readings(&reading)?;
+                        device.discover(channel, &conversation)
+                    })
+                    .await?;
                 }
                 continue;
             };

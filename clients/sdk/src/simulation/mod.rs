@@ -122,6 +122,11 @@ fn durable_once_and_converged_hold_across_a_restore_for_every_seed() {
 }
 
 #[test]
+fn durable_a_home_from_a_copy_that_is_invited_back_into_its_own_chat_shows_a_gap() {
+    assert_eq!(run(21_143_354, None).1, Ok(()));
+}
+
+#[test]
 fn the_promises_hold_across_a_restore_in_its_rarest_cases() {
     for (seed, case) in [
         (334, "a first commit is lost before its creator hears"),

@@ -5,7 +5,11 @@
 //! replaces the group with the members that it knows. Either way it then resends what was lost.
 
 use qpc_identity::Address;
-use qpc_wire::{ChannelId, limits::LEAPS, pb};
+use qpc_wire::{
+    ChannelId,
+    limits::{GENERATION_SPAN, LEAPS},
+    pb,
+};
 
 use super::{
     Device,
@@ -83,7 +87,8 @@ impl Device<'_> {
     pub(crate) fn turned_away(&self, id: ChannelId, is_gone: bool) -> Result<()> {
         let Some(channel) = self.channel(id)?.filter(Channel::is_outside) else { return Ok(()) };
         let wait = Error::Recovering("a restore has lost this account's place in the conversation, and another member has yet to put it back".into());
-        if !channel.is_returning && channel.epoch == 0 {
+        // One that has read past a leap was in the backup, and has been taken out since.
+        if !channel.is_returning && !(1..GENERATION_SPAN).contains(&channel.cursor) {
             self.refused_entry(id)
         } else if !channel.is_returning {
             // A send has found the loss before any sync did.

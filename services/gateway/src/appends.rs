@@ -10,21 +10,21 @@ use qpc_wire::{
     pb::{self, append_outcome::Outcome},
 };
 use tokio::{
-    sync::{Semaphore, mpsc, oneshot},
+    sync::{mpsc, oneshot},
     time::timeout,
 };
 use tonic::Code;
 
-use crate::services::outcome;
+use crate::{
+    limits::{AppendRoom, Source},
+    services::outcome,
+};
 
 /// A larger append gains nothing from company.
 const SHARED_BYTES: usize = 8 * 1024;
 /// More would be too short for MLS, and only slow the others down.
 const SHARED_MESSAGES: usize = 64;
 const BATCH_APPENDS: usize = 512;
-
-/// Those in a call count too, or a slow delivery service would gather any number.
-const WAITING_APPENDS: usize = 16_384;
 
 /// The next call leaves after this long at the latest, so that one slow replica, log or hub holds
 /// up nobody else.
@@ -39,7 +39,7 @@ type Waiting = (pb::AppendRequest, oneshot::Sender<Option<Answer>>);
 pub(crate) struct Appends {
     delivery: Delivery,
     queue: mpsc::UnboundedSender<Waiting>,
-    room: Semaphore,
+    room: AppendRoom,
 }
 
 impl Appends {
@@ -47,15 +47,16 @@ impl Appends {
     pub(crate) fn start(delivery: Delivery) -> Self {
         let (queue, waiting) = mpsc::unbounded_channel();
         tokio::spawn(take_turns(delivery.clone(), waiting));
-        Self { delivery, queue, room: Semaphore::new(WAITING_APPENDS) }
+        Self { delivery, queue, room: AppendRoom::default() }
     }
 
-    pub(crate) async fn append(&self, request: pb::AppendRequest) -> Answer {
+    /// `source` only shares the room out, and never reaches delivery.
+    pub(crate) async fn append(&self, source: Source, request: pb::AppendRequest) -> Answer {
         let is_small =
             request.messages.len() <= SHARED_MESSAGES && request.encoded_len() <= SHARED_BYTES;
         // A call belongs to one trace.
         if is_small && !telemetry::is_sampled() {
-            let _place = self.room.try_acquire().map_err(|_| WireError::overloaded())?;
+            let _place = self.room.enter(source)?;
             let (caller, answer) = oneshot::channel();
             self.queue.send((request.clone(), caller)).map_err(|_| WireError::overloaded())?;
             if let Some(answer) = answer.await.map_err(|_| WireError::overloaded())? {

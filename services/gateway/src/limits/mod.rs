@@ -1,6 +1,7 @@
 //! What keeps one client from taking the connections, memory or time that the others need.
 
 mod admission;
+mod append_room;
 mod buffers;
 mod in_flight;
 mod pace;
@@ -8,6 +9,7 @@ mod rate;
 mod refusals;
 
 pub(crate) use admission::{Admission, Ticket};
+pub(crate) use append_room::AppendRoom;
 pub(crate) use buffers::{Buffers, Reservation, Share, UNCOUNTED_BYTES};
 pub(crate) use in_flight::InFlight;
 pub(crate) use pace::Pace;

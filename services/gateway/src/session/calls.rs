@@ -33,7 +33,7 @@ impl Session {
 
     /// Sealed sender: delivery must learn nothing of the connection that a message came by.
     async fn append(&self, id: u32, body: Bytes) -> Result<Bytes, WireError> {
-        let append = |request| self.gateway.services.appends.append(request);
+        let append = |request| self.gateway.services.appends.append(self.source, request);
         let guarded =
             self.gateway.refusals.guard(&self.refusals, self.standing(), decode(body)?, append);
         Ok(frame::response(id, &guarded.await?))

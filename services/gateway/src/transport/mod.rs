@@ -1,5 +1,6 @@
 //! Carries frames between clients and their sessions.
 
+mod intake;
 mod messages;
 mod multiplex;
 pub(crate) mod quic;

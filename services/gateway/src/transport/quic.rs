@@ -10,12 +10,12 @@ use qpc_wire::{
     frame::{self, FrameError, RequestHeader},
 };
 use quinn::{
-    Connection, Endpoint, Incoming, RecvStream, SendStream, ServerConfig, TokioRuntime,
-    TransportConfig, VarInt, crypto::rustls::QuicServerConfig,
+    Connection, Endpoint, Incoming, RecvStream, SendStream, ServerConfig, TransportConfig, VarInt,
+    crypto::rustls::QuicServerConfig,
 };
 use tokio::{io::AsyncWriteExt, sync::OwnedSemaphorePermit, time::timeout};
 
-use super::{handshake, reset};
+use super::{handshake, intake::Intake, reset};
 use crate::{
     Gateway,
     certificate::Certificate,
@@ -58,7 +58,7 @@ pub(crate) fn endpoint(
         .max_incoming(WAITING_HANDSHAKES)
         .incoming_buffer_size(WAITING_BYTES);
     let config = reset::endpoint_config(context, certificate)?;
-    Ok(Endpoint::new(config, Some(server), socket, Arc::new(TokioRuntime))
+    Ok(Endpoint::new(config, Some(server), socket, Arc::new(Intake::default()))
         .context("setting up QUIC")?)
 }
 

@@ -8,22 +8,28 @@ use std::{
     sync::{Arc, Mutex, MutexGuard},
 };
 
+use futures::{StreamExt, stream::BoxStream};
+use prost::Message;
 use qpc_runtime::lock;
 use qpc_wire::{
     DeviceId, Log,
     limits::PUSH_BYTES,
     pb::{self, follow_response::Event},
 };
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
 
-/// Room for two full batches of appends.
-const QUEUE_EVENTS: usize = 2048;
+/// What may wait for one gateway. It holds a push of 1 KiB for every append that the gateway has let in.
+const QUEUE_BYTES: usize = 32 << 20;
+/// What an event and each entry in it take in memory, beside their encoding.
+const EVENT_BYTES: usize = 384;
+const ENTRY_BYTES: usize = 128;
 
-type Outgoing = Result<pb::FollowResponse, Status>;
+/// With its room in the queue.
+type Outgoing = (pb::FollowResponse, OwnedSemaphorePermit);
 
-pub(crate) type Events = ReceiverStream<Outgoing>;
+pub(crate) type Events = BoxStream<'static, Result<pb::FollowResponse, Status>>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Followers(Arc<Mutex<Gateways>>);
@@ -37,7 +43,8 @@ struct Gateways {
 
 struct Gateway {
     logs: HashSet<Log>,
-    events: mpsc::Sender<Outgoing>,
+    events: mpsc::UnboundedSender<Outgoing>,
+    room: Arc<Semaphore>,
 }
 
 impl Followers {
@@ -61,15 +68,17 @@ impl Followers {
             }
             followers.lock().streams.remove(&id);
         });
-        ReceiverStream::new(events)
+        UnboundedReceiverStream::new(events).map(|(event, _room)| Ok(event)).boxed()
     }
 
     /// Call only once the transaction has ended: a gateway that starts to follow after this is
     /// told to catch up, and must find the entries.
     pub(crate) fn announce(&self, log: Log, mut entries: Vec<pb::Entry>, removed: &[DeviceId]) {
         if entries.iter().map(|entry| entry.body.len()).sum::<usize>() > PUSH_BYTES {
-            entries.clear();
+            entries = Vec::new();
         }
+        // Each is a slice of a whole request, which a push that waits would keep in memory.
+        entries.iter_mut().for_each(|entry| entry.body = entry.body.to_vec().into());
         self.lock().streams.retain(|_, gateway| {
             !gateway.logs.contains(&log) || {
                 let removed_devices = removed.iter().map(|&device| device.into()).collect();
@@ -82,12 +91,13 @@ impl Followers {
         });
     }
 
-    fn join(&self) -> (u64, mpsc::Receiver<Outgoing>) {
-        let (events, receiver) = mpsc::channel(QUEUE_EVENTS);
+    fn join(&self) -> (u64, mpsc::UnboundedReceiver<Outgoing>) {
+        let (events, receiver) = mpsc::unbounded_channel();
+        let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         let mut gateways = self.lock();
         gateways.next_id += 1;
         let id = gateways.next_id;
-        gateways.streams.insert(id, Gateway { logs: HashSet::new(), events });
+        gateways.streams.insert(id, Gateway { logs: HashSet::new(), events, room });
         (id, receiver)
     }
 
@@ -110,11 +120,15 @@ impl Followers {
 
 impl Gateway {
     fn send(&self, event: Event) -> bool {
-        let outcome = self.events.try_send(Ok(pb::FollowResponse { event: Some(event) }));
-        if let Err(mpsc::error::TrySendError::Full(_)) = outcome {
+        let entries = if let Event::Stored(stored) = &event { stored.entries.len() } else { 0 };
+        let response = pb::FollowResponse { event: Some(event) };
+        let size = EVENT_BYTES + entries * ENTRY_BYTES + response.encoded_len();
+        let size = size.try_into().unwrap_or(u32::MAX);
+        let Ok(room) = self.room.clone().try_acquire_many_owned(size) else {
             tracing::warn!("a gateway fell behind on pushes; its clients will catch up by cursor");
-        }
-        outcome.is_ok()
+            return false;
+        };
+        self.events.send((response, room)).is_ok()
     }
 }
 
@@ -124,22 +138,29 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn a_gateway_that_falls_behind_loses_its_stream_and_the_others_go_on() {
+    /// How many pushes of this size wait for a gateway that reads none, beside one that reads all.
+    fn waiting_when_dropped(size: usize) -> usize {
         let (followers, log) = (Followers::default(), Log::Channel(ChannelId([1; 16])));
-        let [mut slow, mut quick] = [(); 2].map(|()| {
-            let (id, events) = followers.join();
-            assert!(
-                followers
-                    .change(id, pb::FollowRequest { follow: vec![log.into()], unfollow: vec![] })
-            );
+        let [slow, mut quick] = [(); 2].map(|()| {
+            let (id, mut events) = followers.join();
+            let request = pb::FollowRequest { follow: vec![log.into()], unfollow: vec![] };
+            assert!(followers.change(id, request));
+            drop(events.try_recv().unwrap());
             events
         });
-        for _ in 0..=QUEUE_EVENTS {
-            quick.try_recv().unwrap().unwrap();
-            followers.announce(log, vec![], &[]);
+        let entry = pb::Entry { body: vec![0; size].into(), ..Default::default() };
+        for _ in 0..=QUEUE_BYTES / size {
+            followers.announce(log, vec![entry.clone()], &[]);
+            drop(quick.try_recv().unwrap());
         }
-        assert_eq!(std::iter::from_fn(|| slow.try_recv().ok()).count(), QUEUE_EVENTS);
         assert!(slow.is_closed() && !quick.is_closed());
+        assert!(entry.body.is_unique(), "a push that waits holds on to its request");
+        slow.len()
+    }
+
+    #[test]
+    fn a_gateway_that_falls_behind_by_too_many_bytes_loses_its_stream_and_the_others_go_on() {
+        assert!(waiting_when_dropped(1024) >= 16_384);
+        assert!((500..512).contains(&waiting_when_dropped(PUSH_BYTES)));
     }
 }

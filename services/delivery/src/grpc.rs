@@ -63,9 +63,7 @@ impl DeliveryService for Handlers {
         let is_copy = |append: &pb::AppendRequest| {
             ChannelId::parse(&append.channel).is_ok_and(|id| self.forwarder.known_hub(id).is_some())
         };
-        let queue = |mut append: pb::AppendRequest| {
-            // Each is a slice of the whole request, which one push that waits would keep in memory.
-            append.messages.iter_mut().for_each(|body| *body = body.to_vec().into());
+        let queue = |append: pb::AppendRequest| {
             (!is_copy(&append)).then(|| self.appender.try_append(append))
         };
         let queued: Vec<_> = request.into_inner().appends.into_iter().map(queue).collect();

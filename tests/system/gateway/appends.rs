@@ -1,8 +1,11 @@
 //! Appends of many clients, which share calls to delivery.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
 };
 
 use axum::http::Request;
@@ -60,6 +63,20 @@ async fn appends_that_share_a_call_get_their_own_answers_and_none_waits_for_anot
     }
     let shared = r#"qpc_grpc_calls_total{method="DeliveryService/AppendMany"}"#;
     assert!(stack.metric(shared).await > 0.0);
+}
+
+#[tokio::test]
+async fn a_database_connection_that_broke_while_the_writer_rested_fails_no_append() {
+    let stack = Stack::start().await;
+    let alice = RawAccount::register(&stack, "alice").await;
+    let wire = alice.connect(&stack).await;
+    let channel = create(&wire, &[&alice]).await;
+    assert_eq!(say(&wire, channel).await, 2);
+    let end = "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = 'qpc_delivery'";
+    stack.run_sql(end).await;
+    // Past the time for which a connection is trusted untested.
+    tokio::time::sleep(Duration::from_millis(500)).await;
+    assert_eq!(say(&wire, channel).await, 3);
 }
 
 #[tokio::test]

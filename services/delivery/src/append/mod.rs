@@ -70,7 +70,7 @@ impl Appender {
             let (appends, waiting) = mpsc::channel(QUEUE_APPENDS);
             tokio::spawn(write(
                 waiting,
-                database::reserve(pool, 1),
+                database::reserve_for_writer(pool),
                 followers.clone(),
                 watchers.clone(),
                 metrics.clone(),
@@ -181,7 +181,7 @@ async fn write(
                 }
             }
             Err(error) => {
-                pool = database::reserve(&pool, 1);
+                pool = database::reserve_for_writer(&pool);
                 let error = Fault::from(error).into_wire();
                 for append in batch {
                     // The connection may have broken after the transaction ended.

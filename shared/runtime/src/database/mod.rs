@@ -5,6 +5,7 @@
 
 mod connect;
 mod holders;
+mod kept;
 mod keyring;
 mod migrate;
 mod operator;
@@ -21,5 +22,5 @@ pub use keyring::{KEYRINGS, Keyring, StoredKey, opens_keyring};
 pub use migrate::{Schema, migrate, schema_name};
 pub use operator::{connect_as_operator, connect_by};
 pub use password::{Login, with_password};
-pub use pool::{PgPool, in_time, reserve};
+pub use pool::{PgPool, in_time, reserve, reserve_for_writer};
 pub(crate) use probe::PoolMetrics;

@@ -9,7 +9,9 @@ use std::{
 use sqlx::{Connection, PgConnection, PgTransaction, postgres::PgPoolOptions};
 
 use super::{
-    Schema, connect, holders, migrate,
+    Schema, connect, holders,
+    kept::Kept,
+    migrate,
     password::{self, Passwords},
     pooler,
     primary::Primary,
@@ -35,6 +37,7 @@ pub struct PgPool {
     pub(super) connections: sqlx::PgPool,
     pub(super) primary: Arc<Primary>,
     pub(super) is_behind_pooler: bool,
+    pub(super) kept: Option<Arc<Kept>>,
     passwords: Arc<Passwords>,
     is_starting: Arc<dyn Fn() -> bool + Send + Sync>,
 }
@@ -89,8 +92,14 @@ pub fn reserve(pool: &PgPool, connections: u32) -> PgPool {
     let options = pool.connections.options().clone().max_connections(connections);
     PgPool {
         connections: options.connect_lazy_with((*pool.connections.connect_options()).clone()),
+        kept: None,
         ..pool.clone()
     }
+}
+
+/// [`reserve`], for one task that runs single statements in quick succession.
+pub fn reserve_for_writer(pool: &PgPool) -> PgPool {
+    PgPool { kept: Some(Arc::default()), ..reserve(pool, 1) }
 }
 
 /// Bounds work that no caller's deadline covers. A connection can go silent without breaking.
@@ -134,7 +143,8 @@ impl Context {
         let (health, own) = (self.shared.health.clone(), self.service);
         let is_starting = Arc::new(move || Instant::now() < give_up && health.is_starting(own));
         let passwords = Arc::new(Passwords::new(self.config.clone(), schema.service));
-        let pool = PgPool { connections, primary, is_behind_pooler, passwords, is_starting };
+        let pool =
+            PgPool { connections, primary, is_behind_pooler, kept: None, passwords, is_starting };
         // The first call finds a connection waiting.
         drop(pool.wait_for(|| pool.connections.acquire()).await);
         probe::start(self, &pool);
@@ -203,6 +213,7 @@ mod tests {
                 connections: PgPoolOptions::new().connect_lazy_with(PgConnectOptions::new()),
                 primary: Arc::default(),
                 is_behind_pooler: false,
+                kept: None,
                 passwords: Arc::new(Passwords::new(Arc::default(), qpc_rpc::Service::Auth)),
                 is_starting: Arc::new(move || is_starting),
             };

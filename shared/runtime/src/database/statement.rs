@@ -9,8 +9,9 @@ use sqlx::{
     Connection, Describe, Either, Execute, Executor, Postgres, SqlStr,
     postgres::{PgQueryResult, PgRow, PgStatement, PgTypeInfo},
 };
+use tokio::time::Instant;
 
-use super::PgPool;
+use super::{PgPool, kept::Loan};
 use crate::error::{READ_ONLY, state};
 
 type Output = Either<PgQueryResult, PgRow>;
@@ -55,8 +56,12 @@ async fn run<'q>(
     pool: PgPool,
     query: impl 'q + Execute<'q, Postgres>,
 ) -> sqlx::Result<Vec<Output>> {
-    let mut connection = pool.wait_for(|| pool.connections.acquire()).await?;
+    let mut loan = match pool.kept.as_ref().and_then(|kept| kept.take(&pool.primary)) {
+        Some(loan) => loan,
+        None => Loan::new(Instant::now(), pool.wait_for(|| pool.connections.acquire()).await?),
+    };
     let work = async {
+        let connection = &mut loan.connection;
         if !pool.is_behind_pooler {
             return connection.fetch_many(query).try_collect().await;
         }
@@ -64,9 +69,13 @@ async fn run<'q>(
         let outputs = transaction.fetch_many(query).try_collect().await?;
         transaction.commit().await.map(|()| outputs)
     };
-    pool.primary.unless_replaced(work).await.inspect_err(|error| {
+    let outputs = pool.primary.unless_replaced(work).await.inspect_err(|error| {
         if state(error).as_deref() == Some(READ_ONLY) {
             pool.primary.retire_connections();
         }
-    })
+    })?;
+    if let Some(kept) = &pool.kept {
+        kept.put(loan);
+    }
+    Ok(outputs)
 }

@@ -40,6 +40,9 @@ fn the_schema_lists_every_setting_that_is_neither_secret_nor_the_charts() {
     let schema: Value = serde_json::from_str(&schema).unwrap();
     let mut listed = BTreeSet::new();
     for (section, keys) in entries(&schema["properties"]["config"]["properties"]) {
+        if keys["type"] != "object" {
+            listed.insert(section.to_string());
+        }
         listed.extend(entries(&keys["properties"]).map(|(key, _)| format!("{section}.{key}")));
     }
     let settings = BTreeSet::from_iter(operators_settings().map(|it| it.key.to_owned()));

@@ -12,7 +12,12 @@ use std::{path::PathBuf, process::ExitCode, time::Duration};
 use anyhow::Context as _;
 use clap::ArgMatches;
 use clap_complete::Shell;
-use qpc_runtime::{Fatal, conclude, config::Sources, print, raise_file_limit, write_manual};
+use qpc_runtime::{
+    Fatal, conclude,
+    config::{Sources, Threads},
+    print, raise_file_limit, write_manual,
+};
+use tokio::runtime::Builder;
 
 fn main() -> ExitCode {
     conclude(match dev::Launch::requested() {
@@ -34,21 +39,35 @@ fn dispatch(matches: &ArgMatches) -> Result<(), Fatal> {
             let folder = matches.get_one::<PathBuf>("dir").context("no folder is given")?;
             write_manual(cli::command(), folder)
         }
-        "health" => block_on(health::run(Sources::of_process(matches)?.load()?)),
+        "health" => block_on(None, health::run(Sources::of_process(matches)?.load()?)),
         "check-config" => check::run(matches),
-        "migrate" => block_on(services::migrate(Sources::of_process(matches)?.load()?)),
-        witness::COMMAND => block_on(witness::run(matches)),
+        "migrate" => block_on(None, services::migrate(Sources::of_process(matches)?.load()?)),
+        witness::COMMAND => block_on(None, witness::run(matches)),
         "dev" => {
             dev::shed_postgres_variables()?;
-            block_on(dev::run(matches))
+            let (sources, config) = dev::read_settings(matches)?;
+            block_on(config.threads, dev::run(matches, sources, config))
         }
-        name => block_on(services::run(name, Sources::of_process(matches)?.load()?)),
+        name => {
+            let config = Sources::of_process(matches)?.load()?;
+            block_on(config.threads, services::run(name, config))
+        }
     }
 }
 
-fn block_on(work: impl Future<Output = Result<(), Fatal>>) -> Result<(), Fatal> {
+fn block_on(
+    threads: Option<Threads>,
+    work: impl Future<Output = Result<(), Fatal>>,
+) -> Result<(), Fatal> {
     raise_file_limit();
-    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let runtime = match threads {
+        None => Builder::new_multi_thread().enable_all().build(),
+        Some(Threads(1)) => Builder::new_current_thread().enable_all().build(),
+        Some(Threads(count)) => {
+            Builder::new_multi_thread().worker_threads(count).enable_all().build()
+        }
+    };
+    let runtime = runtime.context("cannot start threads")?;
     let outcome = runtime.block_on(work);
     // A name lookup that hangs must not keep the process alive.
     runtime.shutdown_timeout(Duration::from_millis(100));

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use qpc_tests::{Port, Service, Stack, Transport, is_running};
+use qpc_tests::{Port, Program, Service, Stack, Transport, is_running};
 use qpc_tls::Authority;
 use qpc_wire::pb;
 
@@ -80,9 +80,9 @@ async fn a_split_service_is_given_only_its_own_secrets_and_all_the_files_it_may_
     }
 
     let replica = stack.replica(Service::Gateway);
-    let mut gateway = qpc_tests::Program::new("sh")
+    let mut gateway = Program::new("sh")
         .args(["-c", r#"ulimit -Sn 256 && exec "$0" gateway"#])
-        .arg(qpc_tests::Program::built("qpc-server"))
+        .arg(Program::built("qpc-server"))
         .envs(replica.variables())
         .spawn();
     gateway.wait_for(r#""message":"ready""#).await;
@@ -113,4 +113,22 @@ async fn production_refuses_a_development_stack() {
         stack.command().env("QPC_PRODUCTION", value).run().await.fails(2, "devtoken");
     }
     assert!(!stack.dir().exists());
+}
+
+#[tokio::test]
+async fn threads_sets_the_size_of_the_runtime_and_one_is_enough_for_every_service() {
+    for wrong in ["0", "1025", "many"] {
+        let check = Program::server().arg("check-config").env("QPC_THREADS", wrong);
+        check.run().await.fails(2, "from 1 to 1024");
+    }
+    let mut stack = Stack::builder().env("QPC_THREADS", "1").start().await;
+    let (alice, bob) = (stack.register("alice").await, stack.register("bob").await);
+    alice.send("bob", "on one thread").await;
+    bob.receives(&["on one thread"]).await;
+
+    stack.stop().await.ok();
+    stack.reconfigure(|settings| settings.env("QPC_THREADS", "200"));
+    stack.restart().await;
+    let threads = fs::read_dir(format!("/proc/{}/task", stack.process().pid())).unwrap();
+    assert!(threads.count() > 200);
 }

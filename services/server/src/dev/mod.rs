@@ -16,7 +16,7 @@ pub(crate) use qpc_dev_processes::launch::Launch;
 use qpc_dev_processes::{postgres, supervisor};
 use qpc_rpc::Service;
 use qpc_runtime::{Config, Fatal, Process, config::Sources, database, telemetry, termination};
-pub(crate) use settings::{ignores_setting, shed_postgres_variables};
+pub(crate) use settings::{ignores_setting, read_settings, shed_postgres_variables};
 
 use self::{ports::Ports, postgres::Postgres, supervisor::Supervisor};
 use crate::services;
@@ -24,9 +24,12 @@ use crate::services;
 /// How often a wait on another process looks again.
 const POLL: Duration = Duration::from_millis(10);
 
-pub(crate) async fn run(matches: &ArgMatches) -> Result<(), Fatal> {
+pub(crate) async fn run(
+    matches: &ArgMatches,
+    sources: Sources,
+    config: Config,
+) -> Result<(), Fatal> {
     let mut stop = pin!(termination()?);
-    let (sources, config) = settings::read(matches)?;
     let telemetry = telemetry::init(&config, "qpc-server")?;
     let path = matches.get_one::<PathBuf>("dir").context("no --data-dir is given")?;
     let folder = Folder::lock(path).await?;

@@ -37,7 +37,7 @@ pub(super) fn federate(config: &mut Config, mut address: SocketAddr) {
         .get_or_insert(HostPort { host: address.ip().to_string(), port: address.port() });
 }
 
-pub(super) fn read(matches: &ArgMatches) -> Result<(Sources, Config), Fatal> {
+pub(crate) fn read_settings(matches: &ArgMatches) -> Result<(Sources, Config), Fatal> {
     let mut sources = Sources::of_process(matches)?;
     for setting in SETTINGS.iter().filter(|setting| ignores_setting(setting.key)) {
         sources.variables.remove(&setting.variable());

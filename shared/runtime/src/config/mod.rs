@@ -17,7 +17,7 @@ pub use peers::{DomainPattern, HostPort, ListedPeer};
 pub use secret::Secret;
 pub use settings::{Cache, Config, Federation, Gateway, SETTINGS, Setting};
 pub use sources::{Sources, flags};
-pub use value::{Addresses, ByteSize, LogFormat, Party, StoreLocation};
+pub use value::{Addresses, ByteSize, LogFormat, Party, StoreLocation, Threads};
 
 #[cfg(test)]
 mod tests;

@@ -17,7 +17,7 @@ use url::{Origin, Url};
 use super::{
     Secret,
     peers::{DomainPattern, HostPort, ListedPeer},
-    value::{Addresses, ByteSize, LogFormat, Party, StoreLocation, Value},
+    value::{Addresses, ByteSize, LogFormat, Party, StoreLocation, Threads, Value},
 };
 
 /// One setting, as the file, the variables, the flags and the docs name it.
@@ -103,6 +103,8 @@ settings! {
     data_dir: PathBuf = "qpc-data";
     /// How long calls in flight may take to finish after SIGTERM.
     shutdown_timeout: Duration = "10s";
+    /// Threads that serve calls, up to 1,024. If unset, one for each core.
+    threads: Option<Threads> = "";
 
     [tls: Tls]
     /// The certificate or chain that clients see. Outside production, one is generated if unset.

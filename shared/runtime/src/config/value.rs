@@ -28,6 +28,9 @@ pub(super) trait Value: Sized {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ByteSize(pub u64);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Threads(pub usize);
+
 /// Where a service's replicas are: `host:port`, where a host may resolve to many addresses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Addresses(pub Vec<String>);
@@ -87,6 +90,13 @@ impl Value for bool {
 impl Value for u32 {
     fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
         text.parse().ok().filter(|&count| count > 0).ok_or("a whole number from 1 to 4294967295")
+    }
+}
+
+impl Value for Threads {
+    fn parse(text: &str, _: &Path) -> Result<Self, &'static str> {
+        let count = text.parse().ok().filter(|count| (1..=1024).contains(count));
+        count.map(Self).ok_or("a whole number from 1 to 1024")
     }
 }
 

@@ -19,6 +19,7 @@ async fn every_workload_delivers_all_of_its_messages_and_leaves_no_account() {
     for (load, figure) in [
         ("pairs --pairs 3 --seconds 2", "messages_per_second"),
         ("pairs --pairs 2 --seconds 1 --rate 50 --transport tcp", "p99_ms"),
+        ("pairs --pairs 2 --seconds 0.5 --rate 1000000 --transport quic", "unsent"),
         ("fan-out --devices 5 --senders 2 --seconds 1 --rate 20", "p50_ms"),
         ("idle --connections 3 --seconds 0.1", "memory_mb"),
         ("storm --connections 4", "all_back_seconds"),

@@ -30,16 +30,18 @@ pub fn tcp(address: SocketAddr, setting: &str) -> Result<TcpListener, Fatal> {
 }
 
 pub fn udp(address: SocketAddr, setting: &str) -> Result<UdpSocket, Fatal> {
-    let open = || {
-        let socket = socket(address, Type::DGRAM)?;
-        // Some systems refuse instead of capping, and their default still works.
-        let _ = socket
-            .set_recv_buffer_size(UDP_BUFFER_BYTES)
-            .and(socket.set_send_buffer_size(UDP_BUFFER_BYTES));
-        socket.bind(&address.into())?;
-        Ok(socket.into())
-    };
-    open().map_err(|error| explain(&error, "UDP", address, setting))
+    buffered_udp(address).map_err(|error| explain(&error, "UDP", address, setting))
+}
+
+/// A socket with room for the packets of many connections.
+pub fn buffered_udp(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = socket(address, Type::DGRAM)?;
+    // Some systems refuse instead of capping, and their default still works.
+    let _ = socket
+        .set_recv_buffer_size(UDP_BUFFER_BYTES)
+        .and(socket.set_send_buffer_size(UDP_BUFFER_BYTES));
+    socket.bind(&address.into())?;
+    Ok(socket.into())
 }
 
 /// Where this machine reaches what listens on `address`.

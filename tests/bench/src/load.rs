@@ -2,7 +2,10 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, Ordering},
+    },
     time::Duration,
 };
 
@@ -33,6 +36,12 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(if cfg!(test) { 1 } el
 /// At a fixed rate, a sender with this many calls unanswered starts no more. A gateway reads 100.
 const UNANSWERED: usize = 128;
 
+/// A generator that is further behind than this passes sends over, and reports them.
+const LATEST_START: Duration = Duration::from_secs(2);
+
+/// A generator that is behind starts this many and then lets its connections read. Starved, they would time out.
+const STARTS_PER_TURN: usize = 64;
+
 pub(crate) trait Sender: Send + Sync + 'static {
     fn send(&self, message: Bytes) -> impl Future<Output = Result<Sent>> + Send;
 }
@@ -59,6 +68,7 @@ struct Lanes<S> {
     senders: Vec<S>,
     tally: Arc<Tally>,
     end: Instant,
+    unanswered: AtomicU64,
     /// By the server's reason.
     refusals: Mutex<BTreeMap<String, u64>>,
 }
@@ -74,8 +84,13 @@ impl<S: Sender> Load<S> {
         let start = Instant::now() + LONGEST_WARM_UP.min(pace.seconds / 5);
         let end = start + pace.seconds;
         tally.measure(start..end);
-        let lanes =
-            Arc::new(Lanes { senders, tally: tally.clone(), end, refusals: Mutex::default() });
+        let lanes = Arc::new(Lanes {
+            senders,
+            tally: tally.clone(),
+            end,
+            unanswered: 0.into(),
+            refusals: Mutex::default(),
+        });
         let drive = async {
             match pace.rate {
                 Some(rate) => lanes.at_rate(rate).await,
@@ -110,6 +125,7 @@ impl<S: Sender> Load<S> {
                 ),
             )
             .with("unsent", unsent)
+            .with("unanswered", lanes.unanswered.load(Ordering::Relaxed))
             .checks(&totals)
             .spent(&spent, unit, count))
     }
@@ -161,11 +177,16 @@ impl<S: Sender> Lanes<S> {
             self.senders.iter().map(|_| Arc::new(Semaphore::new(UNANSWERED))).collect();
         let (mut tasks, start, mut unsent) = (Tasks::new(), Instant::now(), 0);
         let times = (0u64..).map(|at| start + Duration::from_secs_f64(at as f64 / f64::from(rate)));
-        for (due, lane) in times.take_while(|&due| due < self.end).zip((0..room.len()).cycle()) {
+        for (number, due) in times.take_while(|&due| due < self.end).enumerate() {
+            let lane = number % room.len();
             if due > Instant::now() {
                 sleep_until(due).await;
-            } else {
-                tokio::task::consume_budget().await;
+            } else if due.elapsed() > LATEST_START {
+                unsent += 1;
+                continue;
+            } else if number % STARTS_PER_TURN == 0 {
+                // A task of its own, since only that waits behind all that is ready to run.
+                tokio::spawn(async {}).await.context("a task panicked")?;
             }
             while let Some(outcome) = tasks.try_join_next() {
                 outcome.context("a task panicked")??;
@@ -183,7 +204,10 @@ impl<S: Sender> Lanes<S> {
     /// The message's number, or the pause that the server asks for.
     async fn send(&self, lane: usize, due: Instant) -> Result<Result<usize, Duration>> {
         let (number, message) = self.tally.compose(lane, due);
-        Ok(match self.senders[lane].send(message).await? {
+        self.unanswered.fetch_add(1, Ordering::Relaxed);
+        let sent = self.senders[lane].send(message).await?;
+        self.unanswered.fetch_sub(1, Ordering::Relaxed);
+        Ok(match sent {
             Sent::Stored => {
                 self.tally.stored(lane, number);
                 Ok(number)
@@ -197,7 +221,7 @@ impl<S: Sender> Lanes<S> {
         })
     }
 
-    /// A lane that still waits after this has lost its message, and the tally says so.
+    /// A lane that still waits after this has lost its message or got no answer, and the report says so.
     async fn wind_up(&self, mut tasks: Tasks) -> Result<()> {
         let left = self.end.saturating_duration_since(Instant::now());
         timeout(left + PATIENCE, finish(&mut tasks)).await.unwrap_or(Ok(()))
@@ -250,5 +274,19 @@ mod tests {
             assert_eq!(report.figure("lost"), 1.0);
             assert!(report.verdict().is_err());
         }
+    }
+
+    #[tokio::test]
+    async fn so_does_a_send_that_is_never_answered() {
+        struct Silent;
+        impl Sender for Silent {
+            async fn send(&self, _: Bytes) -> Result<Sent> {
+                std::future::pending().await
+            }
+        }
+        let load = Load::of_messages(vec![Silent], Tally::new(1, 1, 64), Tasks::new());
+        let pace = Pace { seconds: Duration::from_millis(500), rate: Some(1) };
+        let report = load.run(pace, &Meter::default(), Report::default()).await.unwrap();
+        assert!(report.verdict().is_err_and(|error| error.to_string().contains("1 got no answer")));
     }
 }

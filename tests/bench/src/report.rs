@@ -83,7 +83,10 @@ impl Report {
 
     pub(crate) fn verdict(&self) -> Result<()> {
         match FAULTS.map(|name| self.figure(name)) {
-            [0.0, 0.0, 0.0] => Ok(()),
+            [0.0, 0.0, 0.0] => match self.figure("unanswered") {
+                0.0 => Ok(()),
+                sends => Err(anyhow!("of the sends, {sends} got no answer; see the server's log").into()),
+            },
             [lost, doubled, damaged] => Err(anyhow!(
                 "of the messages that the server took, {lost} did not arrive, {doubled} came twice and {damaged} were changed; see the server's log"
             ).into()),

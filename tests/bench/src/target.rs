@@ -7,10 +7,10 @@ use std::{
     time::Duration,
 };
 
-use qpc_runtime::{Fatal, lock};
+use qpc_runtime::{Fatal, listen, lock};
 use qpc_sdk::{Server, habits::quic_transport};
 use qpc_tls::Trust;
-use quinn::{Endpoint, crypto::rustls::QuicClientConfig};
+use quinn::{Endpoint, TokioRuntime, crypto::rustls::QuicClientConfig};
 use rustls::pki_types::ServerName;
 use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::{TlsConnector, client::TlsStream};
@@ -139,10 +139,12 @@ impl Target {
         let tls = QuicClientConfig::try_from(self.tls.clone()).map_err(io::Error::other)?;
         let mut config = quinn::ClientConfig::new(Arc::new(tls));
         config.transport_config(Arc::new(quic_transport()));
-        let mut endpoint = Endpoint::client(match self.address {
+        let any = match self.address {
             SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
             SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
-        })?;
+        };
+        let udp = listen::buffered_udp(any)?;
+        let mut endpoint = Endpoint::new(Default::default(), None, udp, Arc::new(TokioRuntime))?;
         endpoint.set_default_client_config(config);
         Ok(socket.insert((endpoint, 1)).0.clone())
     }

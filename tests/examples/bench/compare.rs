@@ -56,6 +56,8 @@ pub(crate) async fn run(scores: &mut Scores) -> Result<()> {
             ratio(&side.paced, &peer.full, "p99_ms"),
             0.2,
         );
+        let left_out = side.paced.sum("refused") + side.paced.sum("unsent");
+        scores.at_most(&format!("sends over {transport} that this p99 leaves out"), left_out, 0.0);
         scores.at_most(&of("one pair's median"), ratio(&side.alone, &peer.alone, "p50_ms"), 1.0);
     }
 

@@ -84,6 +84,10 @@ impl Ours {
             for (name, value) in ONE_SOURCE.map(|name| (name, "50000")).iter().chain(settings) {
                 replica = replica.env(name, value);
             }
+            // As the scaling runbook advises for a replica that has less than a core.
+            if matches!(service, Service::Gateway | Service::Delivery) {
+                replica = replica.env("QPC_THREADS", "1");
+            }
             (service, replica.start().await)
         });
         let ours = Self { replicas: join_all(replicas).await, ground };
@@ -103,7 +107,11 @@ impl Ours {
         self.ground.command(arguments).env("QPC_SERVER", self.address()).args(watched).spawn()
     }
 
-    pub(crate) fn pids(&self) -> impl Iterator<Item = (Service, u32)> {
+    pub(crate) fn resident_megabytes(&self) -> f64 {
+        self.pids().map(|(_, pid)| qpc_tests::megabytes(pid, "VmRSS")).sum()
+    }
+
+    fn pids(&self) -> impl Iterator<Item = (Service, u32)> {
         self.replicas.iter().map(|(service, replica)| (*service, replica.process.pid()))
     }
 

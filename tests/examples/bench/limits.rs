@@ -1,22 +1,18 @@
-//! The server alone: large groups, many connections, much data, too much load, and a long time.
+//! The server alone: large groups, many connections, much data, and a long time.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use qpc_tests::megabytes;
 use tokio::time::sleep;
 
 use crate::{
     compare::{PAIRS, RATE, ROUNDS},
     contenders::{Ours, report},
-    scores::{Rounds, Scores, figure, show},
+    scores::{Rounds, Scores, figure, late_growth, show},
 };
 
 /// Entries, channels and users of the smaller of two servers.
 const STORED: (u32, u32, u32) = (300_000, 10_000, 1000);
-
-/// Enough calls at once to pass what the server queues.
-const OVERLOAD_PAIRS: u32 = 512;
 
 const SOAK_MINUTES: u64 = 30;
 const SOAK_RATE: u32 = 2000;
@@ -31,6 +27,15 @@ pub(crate) async fn clients() {
         "catch-up --messages 50000",
     ] {
         show(load, ours.bench(load).await);
+    }
+}
+
+/// What a message costs when each reader gets few, and so saves its cursor after every one.
+pub(crate) async fn sizing() {
+    let ours = Ours::start().await;
+    for rate in [100, 1000] {
+        let load = format!("pairs --pairs {} --rate {rate}", 2 * rate);
+        show(&load, ours.bench(&load).await);
     }
 }
 
@@ -112,31 +117,6 @@ async fn take_turns(servers: Vec<(String, Ours)>) -> [f64; 2] {
     rounds.map(|rounds| rounds.median(RATE))
 }
 
-pub(crate) async fn overload(scores: &mut Scores) {
-    let (ours, load) = (Ours::start().await, format!("pairs --pairs {OVERLOAD_PAIRS}"));
-    let peak = figure(&show("peak", ours.bench(&load).await), RATE);
-    let mut run = ours.spawn(&format!("{load} --seconds 30 --rate {:.0}", 2.0 * peak));
-    run.wait_for("measuring").await;
-    let mut memory = Vec::new();
-    for _ in 0..6 {
-        sleep(Duration::from_secs(5)).await;
-        memory.push(resident_megabytes(&ours));
-    }
-    let report = show("twice that", report(run).await);
-    println!("the services' memory every 5 s, in MB: {memory:.0?}");
-    scores.at_least(
-        "throughput at twice the load, as a share of the peak",
-        figure(&report, RATE) / peak,
-        0.8,
-    );
-    scores.at_least("sends that were refused with a reason", figure(&report, "refused"), 1.0);
-    scores.at_most(
-        "memory in the last third, as a multiple of the second's",
-        late_growth(&memory),
-        1.1,
-    );
-}
-
 pub(crate) async fn soak(scores: &mut Scores) -> Result<()> {
     let ours = Ours::start_with(1, &[("QPC_DELIVERY_RETENTION", "60s")]).await;
     let seconds = 60 * SOAK_MINUTES;
@@ -149,7 +129,7 @@ pub(crate) async fn soak(scores: &mut Scores) -> Result<()> {
         sleep(Duration::from_secs(60)).await;
         let size = "SELECT sum(pg_total_relation_size(relid))::float8 / 1e6 FROM pg_stat_user_tables WHERE schemaname = 'delivery'";
         tables.push(sqlx::query_scalar::<_, f64>(size).fetch_one(&mut database).await?);
-        memory.push(resident_megabytes(&ours));
+        memory.push(ours.resident_megabytes());
     }
     show("soak", report(run).await);
     println!(
@@ -162,15 +142,4 @@ pub(crate) async fn soak(scores: &mut Scores) -> Result<()> {
     );
     scores.at_most("delivery's tables, likewise", late_growth(&tables), 1.1);
     Ok(())
-}
-
-fn resident_megabytes(ours: &Ours) -> f64 {
-    ours.pids().map(|(_, pid)| megabytes(pid, "VmRSS")).sum()
-}
-
-/// The peak of the last third of `samples`, over that of the third before.
-fn late_growth(samples: &[f64]) -> f64 {
-    let peak = |third: &[f64]| third.iter().copied().fold(0.0, f64::max);
-    let thirds: Vec<_> = samples.rchunks(samples.len() / 3).map(peak).collect();
-    thirds[0] / thirds[1]
 }

@@ -6,14 +6,15 @@ mod chart;
 mod compare;
 mod contenders;
 mod limits;
+mod overload;
 mod scores;
 
 use anyhow::{Result, bail};
 
 use crate::scores::Scores;
 
-const PARTS: [&str; 8] =
-    ["compare", "clients", "fan-out", "idle", "growth", "replicas", "overload", "soak"];
+const PARTS: [&str; 9] =
+    ["compare", "clients", "sizing", "fan-out", "idle", "growth", "replicas", "overload", "soak"];
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -29,11 +30,12 @@ async fn main() -> Result<()> {
         match part.as_str() {
             "compare" => compare::run(&mut scores).await?,
             "clients" => limits::clients().await,
+            "sizing" => limits::sizing().await,
             "fan-out" => limits::fan_out(&mut scores).await,
             "idle" => limits::idle(&mut scores).await,
             "growth" => limits::growth(&mut scores).await,
             "replicas" => limits::replicas().await,
-            "overload" => limits::overload(&mut scores).await,
+            "overload" => overload::run(&mut scores).await?,
             _ => limits::soak(&mut scores).await?,
         }
     }

@@ -35,6 +35,10 @@ impl Rounds {
         self.0.push(show(label, report));
     }
 
+    pub(crate) fn sum(&self, name: &str) -> f64 {
+        self.0.iter().map(|report| figure(report, name)).sum()
+    }
+
     pub(crate) fn median(&self, name: &str) -> f64 {
         let mut figures: Vec<_> = self.0.iter().map(|report| figure(report, name)).collect();
         figures.sort_by(f64::total_cmp);
@@ -49,4 +53,11 @@ pub(crate) fn show(label: &str, report: Value) -> Value {
 
 pub(crate) fn figure(report: &Value, name: &str) -> f64 {
     report[name].as_f64().unwrap_or_else(|| panic!("{report} has no {name}"))
+}
+
+/// The peak of the last third of `samples`, over that of the third before.
+pub(crate) fn late_growth(samples: &[f64]) -> f64 {
+    let peak = |third: &[f64]| third.iter().copied().fold(0.0, f64::max);
+    let thirds: Vec<_> = samples.rchunks(samples.len() / 3).map(peak).collect();
+    thirds[0] / thirds[1]
 }

@@ -72,7 +72,7 @@ impl Link {
             Wire::Quic(connection) => exchange(connection, frame::request(0, call)).await,
             Wire::Tcp(calls) => calls.exchange(|id| frame::request(id, call)).await,
         };
-        let answer = match response.ok_or_else(broken)? {
+        let answer = match response.ok_or_else(|| self.broken())? {
             (ResponseHeader { status: frame::STATUS_OK, .. }, body) => {
                 Message::decode(body).map(Ok)
             }
@@ -96,7 +96,18 @@ impl Link {
 
     /// Cancelling it loses none.
     pub(crate) async fn push(&self) -> Result<Push> {
-        self.pushes.lock().await.recv().await.ok_or_else(broken)
+        self.pushes.lock().await.recv().await.ok_or_else(|| self.broken())
+    }
+
+    fn broken(&self) -> Fatal {
+        let cause = match &self.wire {
+            Wire::Quic(connection) => connection.close_reason().map(|reason| reason.to_string()),
+            Wire::Tcp(_) => Some("closed".into()),
+        };
+        let cause = cause.as_deref().unwrap_or("a stream was reset").escape_debug();
+        Fatal::Unreachable(format!(
+            "a connection to the server broke ({cause}); see the gateway's log"
+        ))
     }
 }
 
@@ -128,10 +139,6 @@ pub(crate) fn refused(refusal: WireError) -> Fatal {
         _ if is_busy(&refusal) => Fatal::Unreachable(text),
         _ => anyhow!(text).into(),
     }
-}
-
-fn broken() -> Fatal {
-    Fatal::Unreachable("a connection to the server broke; see the gateway's log".into())
 }
 
 async fn exchange(
